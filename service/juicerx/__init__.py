@@ -1,0 +1,35 @@
+"""juicerx: who transmitted in a grant-free pilot block, and over which channels.
+
+These names are the library's public surface. Everything in the subpackages is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from juicerx.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from juicerx.phy.estimators import joint_mmse, least_squares
+    from juicerx.phy.reception import Estimate, Reception
+    from juicerx.receiver import Receiver
+
+__all__ = ["Estimate", "InvalidInput", "Receiver", "Reception", "joint_mmse", "least_squares"]
+
+_HOMES = {
+    "Estimate": "phy.reception",
+    "Reception": "phy.reception",
+    "Receiver": "receiver",
+    "joint_mmse": "phy.estimators",
+    "least_squares": "phy.estimators",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that a client or `juicerx --help` does not wait for numba."""
+    if name not in _HOMES:
+        raise AttributeError(f"module 'juicerx' has no attribute {name!r}")
+    return getattr(import_module(f"juicerx.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""Arrays in, result records out: no I/O, no pydantic, no clock."""

@@ -1,0 +1,119 @@
+"""Turn what users pass into plain arrays and numbers, or say what is wrong with it."""
+
+import reprlib
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from juicerx.errors import InvalidInput
+
+# Amplitudes stay within 1e-30 to 1e30, so that products of several powers fit float64.
+LARGEST = 1e30
+# Asymmetry or negativity up to this share of a covariance's trace is rounding: float32 leaves about 1e-7.
+_ROUNDING = 1e-5
+
+Axes = dict[str, int | None]
+
+
+def numbers(field: str, value: ArrayLike) -> np.ndarray:
+    """A rectangular numeric array with at least one axis."""
+    try:
+        found = np.asarray(value)
+    except ValueError:
+        raise InvalidInput(field, "got rows of different lengths; expected a rectangular array") from None
+    if found.dtype.kind not in "iufc":
+        raise InvalidInput(field, f"got {show(value)}; expected an array of numbers")
+    return found if found.ndim else found[None]
+
+
+def array(field: str, value: ArrayLike, axes: Axes, largest: float = LARGEST) -> np.ndarray:
+    """A finite, contiguous complex128 array with the named axes. A size of None admits any but zero."""
+    found = numbers(field, value)
+    sizes = tuple(axes.values())
+    if found.shape != sizes and not _fits(found.shape, sizes):
+        expected = " x ".join(name if size is None else f"{name}={size}" for name, size in axes.items()).replace(
+            "'", ""
+        )
+        hint = "; it fits when transposed" if _fits(found.shape[::-1], sizes) else ""
+        raise InvalidInput(field, f"got shape {found.shape}; expected {expected}{hint}")
+    found = np.ascontiguousarray(found, np.complex128)
+    if not np.abs(parts := found.view(np.float64)).max() <= largest:
+        where = np.argwhere(~(np.abs(parts) <= largest))[0]
+        where[-1] //= 2
+        entry = found[tuple(where)]
+        raise InvalidInput(field, f"got {entry} at {where.tolist()}; expected finite numbers up to {largest:g}")
+    return found
+
+
+def _fits(shape: tuple[int, ...], sizes: tuple[int | None, ...]) -> bool:
+    return len(shape) == len(sizes) and all(0 < got == (size or got) for got, size in zip(shape, sizes, strict=True))
+
+
+def pilots(field: str, value: ArrayLike, axes: Axes) -> np.ndarray:
+    """One pilot, or a column a UE; none may be zero."""
+    found = array(field, value, axes)
+    if (zero := np.flatnonzero(np.linalg.norm(found, axis=0) < 1 / LARGEST)).size:
+        which = f" for UE {zero[0]}" if found.ndim == 2 else ""
+        raise InvalidInput(field, f"got a zero pilot{which}; expected a norm of at least {1 / LARGEST:g}")
+    return found
+
+
+def covariances(field: str, value: ArrayLike, antennas: int, count: int | None = None) -> np.ndarray:
+    """One covariance, or a stack of `count`. Hermitian and positive semidefinite to rounding; returned Hermitian."""
+    axes: Axes = {"antennas": antennas, "antennas'": antennas}
+    found = array(field, value, axes if count is None else {"ues": count, **axes}, LARGEST**2)
+    stack = found.reshape(-1, *found.shape[-2:])
+    result = np.empty_like(stack)
+    for ue, matrix in enumerate(stack):
+        which = f" for UE {ue}" if found.ndim == 3 else ""
+        scale = np.abs(matrix.diagonal()).sum()
+        if (asymmetry := np.abs(matrix - matrix.conj().T).max()) > _ROUNDING * scale:
+            detail = f"got a matrix{which} that differs from its conjugate transpose by {asymmetry:.3g}"
+            raise InvalidInput(field, f"{detail}; expected a Hermitian matrix")
+        result[ue] = (matrix + matrix.conj().T) / 2
+        if np.abs(matrix).max() < LARGEST**-2:
+            raise InvalidInput(field, f"got a zero matrix{which}; expected a covariance with some power")
+        try:
+            np.linalg.cholesky(result[ue] + _ROUNDING * scale * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            detail = f"got a matrix{which} with eigenvalue {np.linalg.eigvalsh(result[ue])[0]:.3g}"
+            raise InvalidInput(field, f"{detail}; expected a positive semidefinite matrix") from None
+    return result.reshape(found.shape)
+
+
+def powers(field: str, value: ArrayLike, count: int) -> np.ndarray:
+    """A positive number a UE; one number stands for all."""
+    found = array(field, np.full(count, value) if np.isscalar(value) else value, {"ues": count})
+    if (bad := np.flatnonzero((found.real < 1 / LARGEST) | (found.imag != 0))).size:
+        raise InvalidInput(field, f"got {np.real_if_close(found[bad[0]])} for UE {bad[0]}; expected a positive number")
+    return found.real.copy()
+
+
+def number(field: str, value: Any, low: float = LARGEST**-2, high: float = LARGEST**2) -> float:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, int | float | np.integer | np.floating)
+        or not low <= value <= high
+    ):
+        raise InvalidInput(field, f"got {show(value)}; expected a number from {low:g} to {high:g}")
+    return float(value)
+
+
+def integer(field: str, value: Any, low: int, high: int) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not low <= int(value) <= high:
+        raise InvalidInput(field, f"got {show(value)}; expected an integer from {low} to {high}")
+    return int(value)
+
+
+def choice(field: str, value: Any, choices: Any) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InvalidInput(field, f"got {show(value)}; expected one of {', '.join(choices)}")
+    return value
+
+
+def show(value: Any) -> str:
+    """A value, short enough for an error message."""
+    return reprlib.repr(value.item() if isinstance(value, np.generic) else value)

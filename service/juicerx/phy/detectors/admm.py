@@ -1,0 +1,132 @@
+"""The paper's three detectors. A hyperparameter left at None follows from the noise, the gain and the size.
+
+beta1, beta2        weights of the sparsity penalty and of the covariance penalty
+rho                 the ADMM penalty
+eps0, kappa         shapes of the log-sum penalty and of the relaxed indicator
+tolerance           epsilon: an inner loop ends when X changes by less, and is that close to Z
+inner_iterations    k_max
+max_iterations      inner iterations in all: l_max * k_max
+threshold           the share of its mean power above which a UE is active
+"""
+
+from juicerx.phy.detectors.admm_kernel import solve
+from juicerx.phy.detectors.detection import Detection
+from juicerx.phy.detectors.sparse import UnitGain
+from juicerx.phy.problem import Problem
+
+
+def admm(
+    problem: Problem,
+    *,
+    beta1: float | None = None,
+    rho: float | None = None,
+    tolerance: float | None = None,
+    max_iterations: int = 300,
+    threshold: float | None = None,
+) -> Detection:
+    """Minimise ||Phi X^T - Y||^2 / 2 + beta1 sum_i ||x_i||."""
+    block = UnitGain.of(problem)
+    beta1 = 0.67 * block.sigma * block.row_norm if beta1 is None else beta1
+    return _run(
+        block,
+        beta1,
+        0.0,
+        rho or 0.3,
+        1.0,
+        1.0,
+        tolerance,
+        max_iterations,
+        max_iterations,
+        threshold or 0.045,
+        False,
+        False,
+    )
+
+
+def irw_admm(
+    problem: Problem,
+    *,
+    beta1: float | None = None,
+    rho: float | None = None,
+    eps0: float | None = None,
+    tolerance: float | None = None,
+    inner_iterations: int = 5,
+    max_iterations: int = 60,
+    threshold: float | None = None,
+) -> Detection:
+    """The same with each ||x_i|| weighted by 1 / (eps0 + ||x_i||) from the loop before."""
+    block = UnitGain.of(problem)
+    beta1 = 0.2 * block.sigma * block.row_norm**2 if beta1 is None else beta1
+    eps0 = eps0 or 0.22 * block.row_norm
+    return _run(
+        block,
+        beta1,
+        0.0,
+        rho or 1.0,
+        eps0,
+        1.0,
+        tolerance,
+        inner_iterations,
+        max_iterations,
+        threshold or 0.12,
+        True,
+        False,
+    )
+
+
+def cov_admm(
+    problem: Problem,
+    *,
+    beta1: float | None = None,
+    beta2: float | None = None,
+    rho: float | None = None,
+    eps0: float | None = None,
+    kappa: float | None = None,
+    tolerance: float | None = None,
+    inner_iterations: int = 5,
+    max_iterations: int = 60,
+    threshold: float | None = None,
+) -> Detection:
+    """Algorithm 1: reweighting, and a penalty on each active UE's ||x_i x_i^H - R_i||^2."""
+    block = UnitGain.of(problem)
+    beta1 = 0.15 * block.sigma * block.row_norm**2 if beta1 is None else beta1
+    beta2 = 2e-3 / block.row_norm**2 if beta2 is None else beta2
+    eps0, kappa = eps0 or 0.45 * block.row_norm, kappa or 45 / block.row_norm
+    return _run(
+        block,
+        beta1,
+        beta2,
+        rho or 0.4,
+        eps0,
+        kappa,
+        tolerance,
+        inner_iterations,
+        max_iterations,
+        threshold or 0.12,
+        True,
+        True,
+    )
+
+
+def _run(
+    block: UnitGain,
+    beta1: float,
+    beta2: float,
+    rho: float,
+    eps0: float,
+    kappa: float,
+    tolerance: float | None,
+    inner_iterations: int,
+    max_iterations: int,
+    threshold: float,
+    reweight: bool,
+    three_blocks: bool,
+) -> Detection:
+    problem, model = block.problem, block.problem.model
+    variances = model.variances * (1 / (problem.unit * block.gain))
+    tolerance = 0.03 * block.sigma * block.row_norm if tolerance is None else tolerance
+    x, iterations, converged = solve(
+        block.y, problem.pilots, variances, model.bases, model.slots,
+        beta1, beta2, rho, eps0, kappa, tolerance, inner_iterations, max_iterations, reweight, three_blocks,
+    )  # fmt: skip
+    return block.decide(x, threshold, iterations, converged)

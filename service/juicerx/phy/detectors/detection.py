@@ -1,0 +1,22 @@
+"""The one signature that every detector has: `detect(problem, **hyperparameters) -> Detection`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from juicerx.phy.mmse import Posterior
+from juicerx.phy.problem import Problem
+
+
+@dataclass(frozen=True)
+class Detection:
+    problem: Problem  # as the detector came to see it, its noise variance for one
+    confidence: np.ndarray  # (N,), from 0 to 1; above 0.5 is the detector's own "active"
+    iterations: int
+    converged: bool
+    channels: np.ndarray | None = None  # (N, antennas), its own estimate; None if that is the joint MMSE
+    posterior: Posterior | None = None  # for the UEs above 0.5, if it computed that anyway
+
+
+Detector = Callable[..., Detection]

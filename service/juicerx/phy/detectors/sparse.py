@@ -1,0 +1,56 @@
+"""What the detectors that estimate a row-sparse X have in common: their units, and the step from X to a decision."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from juicerx.phy.detectors import ep
+from juicerx.phy.detectors.detection import Detection
+from juicerx.phy.problem import Problem
+
+
+@dataclass(frozen=True)
+class UnitGain:
+    """A block scaled so that the UEs' mean gain is 1. Hyperparameters are stated in these units."""
+
+    problem: Problem
+    y: np.ndarray
+    gain: float  # in the problem's units
+    gains: np.ndarray  # (N,), each UE's over the mean
+
+    @classmethod
+    def of(cls, problem: Problem) -> "UnitGain":
+        """These methods need a noise variance and a gain. What the cell does not state, `ep` measures."""
+        gains = problem.model.gains / problem.unit
+        known = gains > 0
+        typical = gains[known].mean() if known.any() else 0.0
+        if not (problem.noise_known and typical):
+            blind = ep.detect(problem, probes=0)
+            problem = problem if problem.noise_known else replace(problem, noise=blind.problem.noise)
+            found = blind.problem.floors[blind.confidence > 0.5]
+            typical = typical or (found.mean() if found.size else 10 * problem.noise)
+        problem = replace(problem, floors=np.where(known, 0, typical))
+        return cls(problem, problem.y * (1 / math.sqrt(typical)), float(typical), np.where(known, gains / typical, 1))
+
+    @property
+    def sigma(self) -> float:
+        """The noise's standard deviation."""
+        return math.sqrt(self.problem.noise / self.gain)
+
+    @property
+    def row_norm(self) -> float:
+        """The size of an active UE's channel, sqrt(M)."""
+        return math.sqrt(self.y.shape[1])
+
+    def decide(
+        self, x: np.ndarray, threshold: float, iterations: int, converged: bool, powers: np.ndarray | None = None
+    ) -> Detection:
+        """A UE is active when its estimated power passes `threshold` times its mean power.
+
+        The confidence is a score that rises with that ratio, and not a probability.
+        """
+        if powers is None:
+            powers = np.square(x.view(x.real.dtype), dtype=float).sum(axis=1) / x.shape[1]
+        squared = (powers / (threshold * self.gains)) ** 2
+        return Detection(self.problem, squared / (1 + squared), iterations, converged, x * math.sqrt(self.gain))

@@ -1,0 +1,31 @@
+"""How every kernel is compiled and cached."""
+
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# fastmath, less its licence to assume that NaN and infinity never occur.
+_OPTIONS: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+
+# numba checks only a kernel's own file for changes, so the shared kernels it links go into its cache name.
+_SHARED_CODE = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+
+
+def kernel(function: F) -> F:
+    """An entry point from Python: compiled on first use, and kept on disk if any cache folder is writable."""
+    function.__qualname__ += f"_{_SHARED_CODE:08x}"
+    try:
+        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:
+        return cast(F, numba.njit(**_OPTIONS)(function))
+
+
+def step(function: F) -> F:
+    """A part of a kernel. It cannot allocate, and in return its array slices cost no reference counting."""
+    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(**options)(function))

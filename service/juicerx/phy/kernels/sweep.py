@@ -1,0 +1,130 @@
+"""Exact Gaussian inference over a few UEs, by the sweep operator (Goodnight 1979).
+
+Write each UE's channel as its strong modes times unit Gaussians z, so that y = H z + w with unit noise. The table is
+the lower triangle of the conjugate of
+
+    [ I + H^H H   H^H y ]
+    [ y^H H       y^H y ]
+
+and UE k owns rows `edges[k]:edges[k + 1]`. Sweeping a UE's rows conditions on its being active. The last row then
+holds the joint MMSE estimate of the swept z, and their diagonal blocks hold minus the posterior covariances. Every
+UE's likelihood ratio, given the others, can be read from its own block. The matrix Phi (x) I is never formed.
+"""
+
+import numpy as np
+
+from juicerx.phy.kernels.jit import kernel, step
+from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, power, whiten
+
+
+@kernel
+def build(
+    y: np.ndarray, pilots: np.ndarray, variances: np.ndarray, bases: np.ndarray, slots: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """The table with nobody swept. Its size is rounded up to whole vectors; `y` has unit noise."""
+    count, antennas, last = len(pilots), y.shape[1], edges[-1]
+    size = (last + 8) // 8 * 8
+    modes = np.zeros((antennas, size), y.dtype)
+    table, matched = np.zeros((size, size), y.dtype), np.empty((count, antennas), y.dtype)
+    overlaps = np.empty((count, count), y.dtype)
+    matmul(matched, pilots, y, CONJUGATE)
+    matmul(overlaps, pilots, np.conj(pilots.T).copy(), LOWER)
+    _fill(table, modes, matched, overlaps, np.sqrt(variances).astype(y.real.dtype), bases, slots, edges)
+    return table
+
+
+@step
+def _fill(
+    table: np.ndarray,
+    modes: np.ndarray,
+    matched: np.ndarray,
+    overlaps: np.ndarray,
+    deviations: np.ndarray,
+    bases: np.ndarray,
+    slots: np.ndarray,
+    edges: np.ndarray,
+) -> None:
+    last = edges[-1]
+    for k in range(len(slots)):
+        for m in range(len(modes)):
+            target, source = modes[m][edges[k] : edges[k + 1]], bases[slots[k], 0, m]
+            for n in range(len(target)):
+                target[n] = source[n] * deviations[k, n]
+    matmul(table, modes.T, modes, CONJUGATE | LOWER)
+    for k in range(len(slots)):
+        start, stop = edges[k], edges[k + 1]
+        matmul(table[last : last + 1, start:stop], matched[k : k + 1], modes[:, start:stop], SET)
+        for j in range(k + 1):
+            overlap = overlaps[k, j]
+            for row in range(start, stop):
+                block = table[row][edges[j] : edges[j + 1]]
+                for n in range(len(block)):
+                    block[n] *= overlap
+        for row in range(start, stop):
+            table[row, row] += 1
+
+
+@kernel
+def flip(table: np.ndarray, edges: np.ndarray, swept: np.ndarray, ues: np.ndarray) -> None:
+    """Sweep each of `ues` in if it is out and out if it is in, and note that in `swept`."""
+    rank = _largest_rank(edges)
+    squares, panels = np.empty((2, rank, rank), table.dtype), np.empty((2, rank, len(table)), table.dtype)
+    for k in ues:
+        _sweep(table, edges[k], edges[k + 1], -1 if swept[k] else 1, squares, panels)
+        swept[k] = not swept[k]
+
+
+@step
+def _largest_rank(edges: np.ndarray) -> int:
+    rank = 1
+    for k in range(len(edges) - 1):
+        rank = max(rank, edges[k + 1] - edges[k])
+    return rank
+
+
+@step
+def _whiten_block(table: np.ndarray, start: int, stop: int, sign: int, squares: np.ndarray) -> float:
+    for i in range(stop - start):
+        for j in range(i + 1):
+            squares[0, i, j] = table[start + i, start + j] if sign > 0 else -table[start + i, start + j]
+    return whiten(squares[0], squares[1], stop - start)
+
+
+@step
+def _sweep(table: np.ndarray, start: int, stop: int, sign: int, squares: np.ndarray, panels: np.ndarray) -> None:
+    rank, size = stop - start, len(table)
+    _whiten_block(table, start, stop, sign, squares)
+    panel, whitened = panels[0][:rank], panels[1][:rank]
+    for i in range(rank):  # the UE's rows in full, with -sign I for its own block
+        row, source = panel[i], table[start + i]
+        for j in range(start):
+            row[j] = source[j]
+        for j in range(start, stop):
+            row[j] = -sign if j == start + i else 0
+        for j in range(stop, size):
+            row[j] = table[j, start + i].conjugate()
+    matmul(whitened, squares[1][:rank, :rank], panel, SET)
+    matmul(table, whitened.T, whitened, CONJUGATE | LOWER | (SUBTRACT if sign > 0 else ADD))
+    matmul(panel, squares[0][:rank, :rank], whitened, SET)
+    for i in range(rank):
+        row, target = panel[i], table[start + i]
+        for j in range(stop):
+            target[j] = row[j]
+        for j in range(stop, size):
+            table[j, start + i] = row[j].conjugate()
+
+
+@kernel
+def log_ratios(table: np.ndarray, edges: np.ndarray, swept: np.ndarray) -> np.ndarray:
+    """For each UE, log p(y | it is active) - log p(y | it is silent), with the others as `swept` has them."""
+    rank = _largest_rank(edges)
+    squares, ratios = np.empty((2, rank, rank), table.dtype), np.empty(len(swept))
+    for k in range(len(swept)):
+        start, sign = edges[k], -1 if swept[k] else 1
+        ratios[k] = -sign * _whiten_block(table, start, edges[k + 1], sign, squares)
+        for i in range(edges[k + 1] - start):
+            projection = 0j
+            for j in range(i + 1):
+                projection += squares[1, i, j] * table[edges[-1], start + j].conjugate()
+            ratios[k] += power(projection)
+    return ratios

@@ -1,0 +1,132 @@
+"""The paper's joint MMSE estimator, R Theta^H (Theta R Theta^H + sigma^2 I)^-1 y.
+
+It works in the covariances' eigenbases, on the modes that stand out of the noise. Few modes are solved directly;
+many by conjugate gradients. The Kronecker matrix Theta is never built.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from juicerx.phy.kernels import sweep
+from juicerx.phy.kernels.jit import kernel
+from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, combine, energy, matmul, power
+from juicerx.phy.mmse_iterative import conjugate_gradients, mean_field_spread
+from juicerx.phy.problem import Problem
+
+# A mode with less than this share of the noise variance is fitted to what the strong modes leave.
+WEAK_MODE = 0.1
+# The direct solution's cost is cubic in the number of strong modes.
+DIRECT_MODES = 512
+
+_System = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Channels given y and the active set, in units of the noise's standard deviation."""
+
+    rows: np.ndarray  # (K,), of the model
+    channels: np.ndarray  # (K, antennas)
+    error_variance: np.ndarray  # (K,), mean an antenna
+    residual: np.ndarray  # (pilot_length, antennas), y less the estimated signal
+    surprise: np.ndarray  # (K,), the estimate's energy in whitened modes; `freedom` on average
+    freedom: np.ndarray  # (K,), how many dimensions of y went into the estimate
+
+    @property
+    def noise_samples(self) -> float:
+        """How many complex dimensions of y the estimate leaves to the noise."""
+        return max(self.residual.size - float(self.freedom.sum()), 1.0)
+
+    @property
+    def noise_ratio(self) -> float:
+        """The noise variance that the residual shows, over the one assumed."""
+        return float(np.vdot(self.residual, self.residual).real) / self.noise_samples
+
+
+class Table:
+    """Exact inference over `rows`, for any subset of them being active. See `kernels.sweep`."""
+
+    def __init__(self, problem: Problem, rows: np.ndarray, active: np.ndarray, weak: float = WEAK_MODE) -> None:
+        self.rows, self.active = rows, np.zeros(len(rows), bool)
+        self._system = _system(problem, rows, weak)
+        self.entries, self._edges = sweep.build(*self._system), self._system[-1]
+        self.flip(active.nonzero()[0])
+
+    def flip(self, positions: np.ndarray) -> None:
+        sweep.flip(self.entries, self._edges, self.active, positions)
+
+    def log_ratios(self) -> np.ndarray:
+        return sweep.log_ratios(self.entries, self._edges, self.active)
+
+    def posterior(self) -> Posterior:
+        mean, spread = self.entries[self._edges[-1]], -self.entries.diagonal().real
+        return Posterior(self.rows[self.active], *_finish(*self._system, self.active.nonzero()[0], mean, spread))
+
+
+def count_modes(problem: Problem, rows: np.ndarray) -> int:
+    return int(np.count_nonzero(problem.variances(rows) > WEAK_MODE))
+
+
+def joint_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
+    if count_modes(problem, rows) <= DIRECT_MODES:
+        return Table(problem, rows, np.ones(len(rows), bool)).posterior()
+    return iterative_posterior(problem, rows)
+
+
+def iterative_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
+    system = _system(problem, rows, WEAK_MODE)
+    mean, spread = conjugate_gradients(*system), mean_field_spread(*system[1:]).astype(problem.y.real.dtype)
+    return Posterior(rows, *_finish(*system, np.arange(len(rows)), mean, spread))
+
+
+def _system(problem: Problem, rows: np.ndarray, weak: float) -> _System:
+    """The kernels' arguments. `edges` says where each UE's strong modes lie when they are laid end to end."""
+    variances = problem.variances(rows)
+    y = problem.y if problem.noise == 1 else problem.y * (1 / math.sqrt(problem.noise))
+    edges = np.zeros(len(rows) + 1, np.int64)
+    (variances > weak).sum(axis=1).cumsum(out=edges[1:])
+    return y, problem.pilots[rows], variances, problem.model.bases, problem.model.slots[rows], edges
+
+
+@kernel
+def _finish(
+    y: np.ndarray,
+    pilots: np.ndarray,
+    variances: np.ndarray,
+    bases: np.ndarray,
+    slots: np.ndarray,
+    edges: np.ndarray,
+    chosen: np.ndarray,
+    mean: np.ndarray,
+    spread: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """From the strong modes' whitened posterior means and variances to the `chosen` UEs' `Posterior` fields."""
+    count, antennas = len(chosen), y.shape[1]
+    weights, channels = np.zeros((count, antennas), y.dtype), np.empty((count, antennas), y.dtype)
+    leftover, used = np.empty((1, antennas), y.dtype), np.empty((count, len(y)), y.dtype)
+    error, surprise, freedom = np.zeros(count), np.zeros(count), np.zeros(count)
+    for row, k in enumerate(chosen):
+        combine(used[row], 1.0, pilots[k], 0.0, pilots[k])
+        for n in range(edges[k + 1] - edges[k]):
+            z, left = mean[edges[k] + n], min(max(spread[edges[k] + n], 0.0), 1.0)
+            weights[row, n] = math.sqrt(variances[k, n]) * z
+            error[row] += variances[k, n] * left / antennas
+            surprise[row] += power(z)
+            freedom[row] += 1 - left
+        matmul(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
+    residual = y.copy()
+    matmul(residual, used.T, channels, SUBTRACT)
+
+    matmul(channels, used, residual, CONJUGATE)
+    for row, k in enumerate(chosen):
+        matmul(leftover, channels[row : row + 1], bases[slots[k], 0], SET)
+        for n in range(edges[k + 1] - edges[k], antennas):
+            share = variances[k, n] / (1 + variances[k, n] * energy(used[row]))
+            weights[row, n] = share * leftover[0, n]
+            error[row] += share / antennas
+        matmul(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
+    residual = y.copy()
+    matmul(residual, used.T, channels, SUBTRACT)
+    return channels, error, residual, surprise, freedom

@@ -1,0 +1,33 @@
+"""The receiver's answers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Channel estimates, a row a UE.
+
+    channels:       (K, antennas), the effective channels sqrt(power) h, in the units of y
+    error_variance: (K,), the expected |error|^2 an antenna
+    """
+
+    channels: np.ndarray
+    error_variance: np.ndarray
+
+
+@dataclass(frozen=True)
+class Reception(Estimate):
+    """The answer to one block. `channels`, `error_variance` and `confidence` follow the order of `active`.
+
+    active:         (K,), sorted UE ids
+    confidence:     (K,), from 0 to 1; from `ep`, the probability that the UE was active
+    noise_variance: the one that the answer rests on, stated or estimated
+    """
+
+    active: np.ndarray
+    confidence: np.ndarray
+    noise_variance: float
+    iterations: int
+    converged: bool

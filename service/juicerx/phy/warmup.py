@@ -1,0 +1,38 @@
+"""Compile or load every kernel before the first block needs it."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numba.core import event
+
+from juicerx.phy.detectors import DETECTORS
+from juicerx.phy.mmse import iterative_posterior
+from juicerx.phy.model import Model, Ue
+from juicerx.phy.options import Options
+from juicerx.phy.pipeline import receive
+from juicerx.phy.problem import Problem
+
+
+class _FirstCompile(event.Listener):
+    def __init__(self, callback: Callable[[], None]) -> None:
+        self._callbacks = [callback]
+
+    def on_start(self, _: event.Event) -> None:
+        if self._callbacks:
+            self._callbacks.pop()()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def warm_up(on_compile: Callable[[], None] = lambda: None) -> None:
+    """`on_compile` is called once if the disk cache lacks something, which means a wait."""
+    rng = np.random.default_rng(0)
+    pilots, channels = np.exp(2j * np.pi * rng.random((2, 8, 4)))
+    model = Model.empty(4, 4).changed({ue: Ue(pilot, 1.0, np.eye(4)) for ue, pilot in enumerate(pilots)})
+    y = pilots[:2].T @ channels[:2]
+    with event.install_listener("numba:compile", _FirstCompile(on_compile)):
+        for noise_variance in (1e-2, 1e-6):  # one for each precision
+            for detector in DETECTORS:
+                receive(model, Options(noise_variance, detector=detector), y)
+            iterative_posterior(Problem.of(model, y, noise_variance), np.arange(2))
