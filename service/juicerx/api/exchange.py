@@ -1,0 +1,76 @@
+"""Reading a request and writing a reply, the same way on every route.
+
+Routes take the bare request, because FastAPI's own body handling reads only JSON, and echoes NaN into its errors.
+"""
+
+import asyncio
+import re
+from typing import Any, TypeVar
+
+from fastapi import Request, Response
+from pydantic import BaseModel, ValidationError
+
+from juicerx.api import codec
+from juicerx.api.problems import UnsupportedType
+from juicerx.errors import InvalidInput
+from juicerx.phy import checks
+
+B = TypeVar("B", bound=BaseModel)
+
+CELL_NAME = r"\w[\w.:-]{0,63}"
+LARGEST_UE = 999_999
+_INLINE_BYTES = 1 << 16  # larger bodies are parsed off the event loop
+_MEDIA_TYPES = {
+    codec.JSON: codec.JSON,
+    "": codec.JSON,
+    "application/x-www-form-urlencoded": codec.JSON,  # what curl sends unless told
+    "application/merge-patch+json": codec.JSON,
+    codec.MSGPACK: codec.MSGPACK,
+    "application/x-msgpack": codec.MSGPACK,
+    "application/vnd.msgpack": codec.MSGPACK,
+}
+
+
+def cell_name(request: Request) -> str:
+    name = request.path_params["cell"]
+    if not re.fullmatch(CELL_NAME, name):
+        expected = "a letter or digit, then up to 63 letters, digits or any of . _ : -"
+        raise InvalidInput("cell", f"got {checks.show(name)}; expected {expected}")
+    return name
+
+
+def ue_id(request: Request) -> int:
+    text = request.path_params["ue"]
+    return checks.integer("ue", int(text) if re.fullmatch(r"-?[0-9]{1,18}", text) else text, 0, LARGEST_UE)
+
+
+async def read(request: Request, schema: type[B]) -> B:
+    declared = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if (media_type := _MEDIA_TYPES.get(declared)) is None:
+        raise UnsupportedType("Content-Type", f"got {checks.show(declared)}; expected {codec.JSON} or {codec.MSGPACK}")
+    body = await request.body()
+    if len(body) <= _INLINE_BYTES:
+        return _parse(body, media_type, schema)
+    return await asyncio.to_thread(_parse, body, media_type, schema)
+
+
+def _parse(body: bytes, media_type: str, schema: type[B]) -> B:
+    value = codec.loads(body, media_type)
+    if not isinstance(value, dict):
+        raise InvalidInput("body", f"got {checks.show(value)}; expected an object")
+    if unknown := [key for key in value if key not in schema.model_fields]:
+        detail = f"got the unknown field {checks.show(unknown[0])}; expected only {', '.join(schema.model_fields)}"
+        raise InvalidInput(str(unknown[0])[:100], detail)
+    try:
+        return schema.model_validate(value)
+    except ValidationError as errors:
+        error = errors.errors(include_input=False)[0]
+        if isinstance(cause := error.get("ctx", {}).get("error"), InvalidInput):
+            raise cause from None
+        field = str(error["loc"][0])
+        raise InvalidInput(field, f"got no value; expected {schema.model_fields[field].description}") from None
+
+
+def respond(request: Request, value: Any, status: int = 200) -> Response:
+    media_type = codec.MSGPACK if "msgpack" in request.headers.get("accept", "") else codec.JSON
+    return Response(codec.dumps(value, media_type), status, media_type=media_type)

@@ -1,0 +1,54 @@
+"""Every error leaves as an RFC 9457 problem document."""
+
+import json
+from collections.abc import Mapping
+from http import HTTPStatus
+
+from fastapi import FastAPI, Request, Response
+from starlette.exceptions import HTTPException
+from starlette.requests import ClientDisconnect
+
+from juicerx.api.codec import Malformed
+from juicerx.errors import InvalidInput, JuicerxError, NotFound, TooLarge, Unavailable
+
+PROBLEM = "application/problem+json"
+
+
+class UnsupportedType(InvalidInput):
+    """The body is in a format that the service does not read."""
+
+
+_STATUS = {Malformed: 400, NotFound: 404, TooLarge: 413, UnsupportedType: 415, InvalidInput: 422, Unavailable: 503}
+
+
+def problem(status: int, field: str | None, detail: str, headers: Mapping[str, str] | None = None) -> Response:
+    document = {
+        "type": "about:blank",
+        "title": HTTPStatus(status).phrase,
+        "status": status,
+        "detail": detail,
+        "field": field,
+    }
+    return Response(json.dumps(document), status, headers, PROBLEM)
+
+
+def add_handlers(app: FastAPI) -> None:
+    @app.exception_handler(JuicerxError)
+    async def ours(_: Request, error: JuicerxError) -> Response:
+        status = next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
+        return problem(
+            status, error.field, error.detail, {"Retry-After": "1"} if isinstance(error, Unavailable) else None
+        )
+
+    @app.exception_handler(HTTPException)
+    async def routing(request: Request, error: HTTPException) -> Response:
+        detail = f"got {request.method} {request.scope['path']!r}; expected a route that /docs lists"
+        return problem(error.status_code, None, detail, error.headers)
+
+    @app.exception_handler(ClientDisconnect)
+    async def gone(_: Request, __: ClientDisconnect) -> Response:
+        return problem(400, "body", "got part of a body before the connection closed; expected all of it")
+
+    @app.exception_handler(Exception)
+    async def bug(_: Request, error: Exception) -> Response:
+        return problem(500, None, f"the service failed with {type(error).__name__}; its log has the traceback")

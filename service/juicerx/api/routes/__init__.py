@@ -1,0 +1,1 @@
+"""Thin routes: read the request, make one call, write the reply."""

@@ -1,0 +1,118 @@
+"""Cells, UEs and covariances."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, TypeVar
+
+from fastapi import APIRouter, Request, Response
+
+from juicerx.api import schemas
+from juicerx.api.exchange import cell_name, read, respond, ue_id
+from juicerx.api.openapi import described
+from juicerx.cells.station import Station
+from juicerx.cells.store import Store
+from juicerx.errors import NotFound
+from juicerx.phy import checks
+from juicerx.phy.options import Options
+from juicerx.phy.ues import cell_ues
+
+T = TypeVar("T")
+router = APIRouter(prefix="/v1/cells")
+
+
+def _store(request: Request) -> Store:
+    return request.app.state.station.store
+
+
+async def _write(request: Request, change: Callable[..., T], *arguments: Any) -> T:
+    """Commit a change to the cell, and have it in this process's snapshot before the reply leaves."""
+    station: Station = request.app.state.station
+    name = cell_name(request)
+
+    def commit() -> T:
+        result = change(name, *arguments)
+        with suppress(NotFound):
+            station.snapshots.refresh(name)
+        return result
+
+    return await asyncio.to_thread(commit)
+
+
+async def _cell(request: Request, status: int = 200) -> Response:
+    return respond(request, await asyncio.to_thread(_store(request).describe_cell, cell_name(request)), status)
+
+
+async def _ue(request: Request, view: type[schemas.Covariance], status: int = 200) -> Response:
+    found = await asyncio.to_thread(_store(request).describe_ue, cell_name(request), ue_id(request))
+    return respond(request, {name: found[name] for name in view.model_fields}, status)
+
+
+@router.put("/{cell}", tags=["Cells"], **described(schemas.Cell, schemas.NewCell, creates=True))
+async def create_cell(request: Request) -> Response:
+    """Create a cell, or replace it and all that it has learned."""
+    body = await read(request, schemas.NewCell)
+
+    def create(name: str) -> bool:
+        options = Options(**{option: getattr(body, option) for option in schemas.CellOptions.model_fields})
+        antennas = checks.integer("antennas", body.antennas, 1, 4096)
+        members = cell_ues(body.pilots, antennas, body.covariances, body.powers)
+        return _store(request).put_cell(name, antennas, members, options)
+
+    return await _cell(request, 201 if await _write(request, create) else 200)
+
+
+@router.get("", tags=["Cells"], **described(schemas.CellList))
+async def list_cells(request: Request) -> Response:
+    return respond(request, {"cells": await asyncio.to_thread(_store(request).list_cells)})
+
+
+@router.get("/{cell}", tags=["Cells"], **described(schemas.Cell))
+async def get_cell(request: Request) -> Response:
+    return await _cell(request)
+
+
+@router.patch("/{cell}", tags=["Cells"], **described(schemas.Cell, schemas.CellOptions))
+async def change_options(request: Request) -> Response:
+    """Change the options that the body names, and keep the rest of the state."""
+    body = await read(request, schemas.CellOptions)
+    await _write(request, _store(request).change_options, body.model_dump(exclude_unset=True))
+    return await _cell(request)
+
+
+@router.put("/{cell}/ues/{ue}", tags=["UEs"], **described(schemas.Ue, schemas.NewUe, creates=True))
+async def join_ue(request: Request) -> Response:
+    """Add a UE, or replace it. Other UEs keep their ids."""
+    body = await read(request, schemas.NewUe)
+    created = await _write(request, _store(request).put_ue, ue_id(request), body.pilot, body.power, body.covariance)
+    return await _ue(request, schemas.Ue, 201 if created else 200)
+
+
+@router.get("/{cell}/ues/{ue}", tags=["UEs"], **described(schemas.Ue))
+async def get_ue(request: Request) -> Response:
+    return await _ue(request, schemas.Ue)
+
+
+@router.put("/{cell}/ues/{ue}/covariance", tags=["Covariances"], **described(schemas.Covariance, schemas.NewCovariance))
+async def set_covariance(request: Request) -> Response:
+    """Takes effect at once, and learning for this UE starts afresh from it."""
+    body = await read(request, schemas.NewCovariance)
+    await _write(request, _store(request).put_covariance, ue_id(request), body.covariance)
+    return await _ue(request, schemas.Covariance)
+
+
+@router.get("/{cell}/ues/{ue}/covariance", tags=["Covariances"], **described(schemas.Covariance))
+async def get_covariance(request: Request) -> Response:
+    return await _ue(request, schemas.Covariance)
+
+
+@router.delete("/{cell}/ues/{ue}", tags=["UEs"], **described(None))
+async def remove_ue(request: Request) -> Response:
+    await _write(request, _store(request).delete_ue, ue_id(request))
+    return Response(status_code=204)
+
+
+@router.delete("/{cell}", tags=["Removal"], **described(None))
+async def remove_cell(request: Request) -> Response:
+    await _write(request, _store(request).delete_cell)
+    return Response(status_code=204)

@@ -1,0 +1,167 @@
+"""The bodies of requests and replies. Requests are checked against these; replies are only described by them."""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInfo, WithJsonSchema
+
+from juicerx.api.codec import read_array
+from juicerx.phy.detectors import DETECTORS
+from juicerx.phy.model import Source
+from juicerx.phy.options import ESTIMATORS
+
+
+def _array(axes: int, complex_: bool = True) -> tuple[Any, ...]:
+    """Metadata for a field that is decoded straight to NumPy, and described as nested lists."""
+
+    def validate(value: Any, info: ValidationInfo) -> np.ndarray:
+        return read_array(info.field_name or "body", value)
+
+    lists: dict[str, Any] = {"type": "number"}
+    for _ in range(axes):
+        lists = {"type": "array", "items": lists}
+    parts = {"title": "In JSON, nested by rows", "properties": {"re": lists, "im": lists}}
+    packed = {
+        "title": "In MessagePack",
+        "properties": {
+            "shape": {"type": "array", "items": {"type": "integer"}, "minItems": axes, "maxItems": axes},
+            "dtype": {"enum": ["complex64", "complex128"]},
+            "data": {"type": "string", "format": "binary", "description": "Little-endian, row-major"},
+        },
+    }
+    forms = [
+        {"type": "object", "required": list(form["properties"]), "additionalProperties": False} | form
+        for form in (parts, packed)
+    ]
+    return PlainValidator(validate), WithJsonSchema(
+        {"anyOf": [*forms, {"title": "Real", **lists}]} if complex_ else lists
+    )
+
+
+Reals = Annotated[Any, *_array(1, complex_=False)]
+Vector = Annotated[Any, *_array(1)]
+Matrix = Annotated[Any, *_array(2)]
+Stack = Annotated[Any, *_array(3)]
+
+# The receiver checks scalars itself, with the same messages as in the library; here they are only described.
+Integer = Annotated[Any, WithJsonSchema({"type": "integer", "minimum": 0})]
+Positive = Annotated[Any, WithJsonSchema({"type": "number", "exclusiveMinimum": 0})]
+Share = Annotated[Any, WithJsonSchema({"type": "number", "exclusiveMinimum": 0, "exclusiveMaximum": 1})]
+Flag = Annotated[Any, WithJsonSchema({"type": "boolean"})]
+Detector = Annotated[Any, WithJsonSchema({"enum": list(DETECTORS)})]
+Estimator = Annotated[Any, WithJsonSchema({"enum": list(ESTIMATORS)})]
+Settings = Annotated[
+    Any,
+    WithJsonSchema(
+        {"type": "object", "additionalProperties": {"type": "object", "additionalProperties": {"type": "number"}}}
+    ),
+]
+
+
+class Body(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class CellOptions(Body):
+    noise_variance: Positive | None = Field(None, description="Of one complex sample; null to estimate it")
+    activity_rate: Share | None = Field(None, description="The share of UEs active in a block; null to estimate it")
+    min_confidence: Share = Field(0.5, description="Lower for fewer misses, higher for fewer false alarms")
+    window: Integer = Field(1000, description="tau_s, in blocks")
+    learn: Flag = Field(True, description="Update covariances from traffic")
+    detector: Detector = "ep"
+    estimator: Estimator = Field("mmse", description="`detector` keeps the detector's own estimate")
+    hyperparameters: Settings = Field({}, description='By detector, as in {"cov-admm": {"rho": 0.5}}')
+
+
+class NewCell(CellOptions):
+    pilots: Matrix = Field(description="pilot_length x N; a UE's id is its column, from 0")
+    antennas: Integer = Field(description="M")
+    covariances: Stack | None = Field(
+        None, description="N x M x M, E[h h^H]; without them, white at a gain found from traffic"
+    )
+    powers: Reals | None = Field(None, description="N transmit powers; 1 if not given")
+
+
+class NewCovariance(Body):
+    covariance: Matrix = Field(description="M x M, E[h h^H]")
+
+
+class NewUe(Body):
+    pilot: Vector = Field(description="pilot_length symbols")
+    power: Positive = 1.0
+    covariance: Matrix | None = Field(None, description="M x M, E[h h^H]")
+
+
+class Block(Body):
+    y: Matrix = Field(description="pilot_length x M")
+    index: Integer | None = Field(None, description="The coherence interval; without it the service counts")
+    noise_variance: Positive | None = None
+    detector: Detector | None = None
+    estimator: Estimator | None = None
+
+
+class Batch(Block):
+    y: Stack = Field(description="T x pilot_length x M; `index` is that of the first block")
+
+
+class Reply(BaseModel):
+    index: int
+    window_index: int
+    state_version: int = Field(description="Of the snapshot that the block was solved against")
+    active: list[int] = Field(description="K sorted UE ids; the next three follow their order")
+    channels: Matrix = Field(description="K x M effective channels, sqrt(power) h")
+    error_variance: list[float] = Field(description="Expected squared error an antenna")
+    confidence: list[float] = Field(description="From `ep`, the probability that the UE was active")
+    noise_variance: float
+    iterations: int
+    converged: bool
+    solve_ms: float = Field(description="Detection and estimation together")
+
+
+class Replies(BaseModel):
+    replies: list[Reply]
+
+
+class CellSummary(BaseModel):
+    name: str
+    state_version: int
+    pilot_length: int
+    antennas: int
+
+
+class CellList(BaseModel):
+    cells: list[CellSummary]
+
+
+class Cell(CellSummary, CellOptions):
+    model_config = ConfigDict(extra="ignore")
+    ues: list[int] = Field(description="The ids of its UEs")
+
+
+class Covariance(BaseModel):
+    ue: int
+    state_version: int
+    covariance: Matrix | None = Field(description="M x M; null while the source is `white`")
+    source: Source
+    samples: int | None = Field(description="How many snapshots it rests on; null if it was given as exact")
+    age_seconds: float
+    age_windows: int
+
+
+class Ue(Covariance):
+    pilot: Vector
+    power: float
+
+
+class Health(BaseModel):
+    status: Literal["live", "ready"]
+
+
+class Problem(BaseModel):
+    """RFC 9457."""
+
+    type: str
+    title: str
+    status: int
+    detail: str = Field(description="What came, and what was expected")
+    field: str | None = Field(description="The member, path part or header at fault")

@@ -1,0 +1,1 @@
+"""A cell's state: its snapshot, its window, and the store behind them."""
