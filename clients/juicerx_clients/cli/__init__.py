@@ -1,0 +1,29 @@
+"""The `juicerx` command. Each command imports what it needs when it runs, which keeps `--help` quick."""
+
+import sys
+
+import typer
+
+from juicerx.errors import JuicerxError
+from juicerx_clients.cli import demo, serve, simulate
+
+app = typer.Typer(
+    help="A base-station receiver for grant-free massive machine-type traffic.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo.demo, serve.serve, simulate.simulate):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="juicerx")
+    except JuicerxError as error:
+        sys.exit(f"juicerx: {error}")
+    except OSError as error:
+        sys.exit(f"juicerx: {error.filename}: {error.strerror}" if error.filename else f"juicerx: {error}")
+    except MemoryError as error:
+        sys.exit(f"juicerx: out of memory. {error}")

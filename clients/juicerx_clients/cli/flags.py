@@ -1,0 +1,32 @@
+"""Flags that several commands share."""
+
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Context, Option
+
+if TYPE_CHECKING:
+    from juicerx_clients.simulator import Scenario
+
+LOCAL = "http://127.0.0.1:8000"
+
+Url = Annotated[str, Option(envvar="JUICERX_URL", help="The service.")]
+Json = Annotated[bool, Option("--json", help="Print the report as JSON.")]
+Blocks = Annotated[int, Option(min=1, help="How many coherence blocks.")]
+Detector = Annotated[str, Option(help="ep, cov-admm, irw-admm or admm.")]
+Estimator = Annotated[str, Option(help="mmse, ls, or detector for the detector's own estimate.")]
+
+Ues = Annotated[int, Option(help="N, registered UEs.")]
+Antennas = Annotated[int, Option(help="M.")]
+PilotLength = Annotated[int, Option(help="Symbols in a pilot.")]
+Active = Annotated[float, Option(help="K, active UEs a block; the mean unless traffic is fixed.")]
+Traffic = Annotated[str, Option(help="fixed, sporadic, or burst (Beta(3, 4), 3GPP TR 37.868).")]
+Snr = Annotated[float, Option(help="A UE and antenna, after despreading.")]
+Spread = Annotated[float, Option(help="Standard deviation of the paths' angles.")]
+Seed = Annotated[int, Option(help="The same seed gives the same cell and traffic.")]
+
+
+def scenario_of(context: Context) -> "Scenario":
+    """The scenario that the command's flags describe; they bear its fields' names."""
+    from juicerx_clients.simulator import Scenario
+
+    return Scenario(**{name: value for name, value in context.params.items() if name in Scenario.__dataclass_fields__})

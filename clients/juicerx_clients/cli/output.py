@@ -1,0 +1,58 @@
+"""Reports go to standard output; progress and notes go to standard error."""
+
+import json
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+def note(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def progress(items: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import track
+
+    return track(items, escape(description), total, console=Console(stderr=True), update_period=0.25)
+
+
+def print_json(report: Any) -> None:
+    print(json.dumps(report, indent=2))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Column, Table
+
+    table = Table(header[0], *(Column(name, justify="right") for name in header[1:]), box=box.SIMPLE_HEAD)
+    for row in rows:
+        table.add_row(*row)
+    Console(markup=False, width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def figure(value: float | None, digits: int = 2) -> str:
+    return "-" if value is None else f"{value:.{digits}f}"
+
+
+def print_scores(reports: Mapping[str, Mapping[str, Any]]) -> None:
+    """A column for each report of `evaluation.stream`."""
+    columns = [
+        {
+            "Blocks": str(report["blocks"]),
+            "Transmissions": str(report["transmissions"]),
+            "Misses": str(report["misses"]),
+            "False alarms": str(report["false_alarms"]),
+            "Support recovery rate (SRR)": figure(report["srr"], 4),
+            "NASE, dB": figure(report["nase_db"]),
+            "NASE of oracle MMSE, dB": figure(report["oracle_nase_db"]),
+            "Solve p50 / p99, ms": " / ".join(map(figure, report["solve_ms"].values())),
+            "Round trip p50 / p99, ms": " / ".join(map(figure, report["round_trip_ms"].values())),
+        }
+        for report in reports.values()
+    ]
+    print_table(["", *reports], [[label, *(column[label] for column in columns)] for label in columns[0]])

@@ -1,0 +1,15 @@
+from typing import Annotated
+
+from typer import Option
+
+
+def serve(
+    host: Annotated[str | None, Option(help="Address to listen on.  [default: 127.0.0.1]")] = None,
+    port: Annotated[int | None, Option(help="[default: 8000]")] = None,
+    store: Annotated[str | None, Option(help="An SQLite file.  [default: juicerx.db]")] = None,
+) -> None:
+    """Run the service. Each setting is also a JUICERX_* variable."""
+    from juicerx.api import server
+    from juicerx.api.settings import load_settings
+
+    server.serve(load_settings(host=host, port=port, store=store))

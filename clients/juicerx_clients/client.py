@@ -1,0 +1,163 @@
+"""A client for the service: NumPy in, NumPy out."""
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+import numpy as np
+from numpy.typing import ArrayLike
+
+from juicerx.api import codec
+from juicerx.errors import InvalidInput, JuicerxError
+from juicerx.phy import checks
+from juicerx.phy.reception import Reception
+
+
+class ServiceError(JuicerxError):
+    """The service refused a request with HTTP `status`, or could not be reached: then `status` is None."""
+
+    def __init__(self, field: str | None, detail: str, status: int | None = None) -> None:
+        super().__init__(field, detail)
+        self.status = status
+
+
+@dataclass(frozen=True)
+class Reply(Reception):
+    """A `Reception`, with its place in the cell's history and the service's time to detect and estimate."""
+
+    index: int
+    window_index: int
+    state_version: int
+    solve_ms: float
+
+
+def read_reply(document: dict[str, Any]) -> Reply:
+    """Members that a later service may add are left out."""
+    values = {field.name: document[field.name] for field in fields(Reply)}
+    values["channels"] = np.array(codec.read_array("channels", values["channels"]))
+    for name, kind in ("active", np.int64), ("error_variance", float), ("confidence", float):
+        values[name] = np.array(values[name], kind)
+    return Reply(**values)
+
+
+class Client:
+    """A connection to the service at `url`. Close it, or use it in a `with` block."""
+
+    def __init__(
+        self, url: str = "http://127.0.0.1:8000", *, timeout: float = 120, transport: httpx.BaseTransport | None = None
+    ) -> None:
+        try:
+            address = httpx.URL(url if "://" in url else f"http://{url}")
+        except httpx.InvalidURL as error:
+            raise InvalidInput("url", f"got {url!r} ({error}); expected one like http://127.0.0.1:8000") from None
+        headers = {"content-type": codec.MSGPACK, "accept": codec.MSGPACK}
+        local = address.host in ("localhost", "127.0.0.1", "::1")  # a proxy set in the environment cannot reach these
+        self._http = httpx.Client(
+            base_url=address, headers=headers, timeout=timeout, transport=transport, trust_env=not local
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def create_cell(
+        self,
+        name: str,
+        pilots: ArrayLike,
+        *,
+        antennas: int | None = None,
+        covariances: ArrayLike | None = None,
+        powers: ArrayLike | None = None,
+        **options: Any,
+    ) -> "RemoteCell":
+        """Create or replace a cell. The arguments are those of `juicerx.Receiver`."""
+        arrays = _arrays(pilots=pilots, covariances=covariances, powers=powers)
+        if antennas is None and covariances is not None:
+            antennas = arrays["covariances"].shape[-1]
+        cell = self.cell(name)
+        self._request("PUT", cell._path, arrays | {"antennas": antennas} | options)
+        return cell
+
+    def cell(self, name: str) -> "RemoteCell":
+        """A handle on a cell that exists. It sends nothing yet."""
+        return RemoteCell(self, name)
+
+    def cells(self) -> list[str]:
+        return [cell["name"] for cell in self._request("GET", "/v1/cells")["cells"]]
+
+    def _request(self, method: str, path: str, body: dict[str, Any] | None = None) -> Any:
+        content = None if body is None else codec.dumps(body, codec.MSGPACK)
+        try:
+            response = self._http.request(method, path, content=content)
+        except httpx.TransportError as error:
+            raise ServiceError(
+                None, f"no answer from {self._http.base_url}: {error}. Is `juicerx serve` running?"
+            ) from error
+        kind = response.headers.get("content-type", "")
+        if response.status_code == 204:
+            return None
+        if response.is_success and kind == codec.MSGPACK:
+            return codec.loads(response.content, codec.MSGPACK)
+        if kind == "application/problem+json":
+            problem = response.json()
+            raise ServiceError(problem.get("field"), problem.get("detail"), response.status_code)
+        detail = (
+            f"{self._http.base_url} answered {response.status_code} {response.reason_phrase}, and not as juicerx does"
+        )
+        raise ServiceError(None, detail, response.status_code)
+
+
+class RemoteCell:
+    """One cell on a service. Get it from `Client.create_cell` or `Client.cell`."""
+
+    def __init__(self, client: Client, name: str) -> None:
+        self.name, self._request = name, client._request
+        self._path = "/v1/cells/" + quote(name, safe="").replace(".", "%2E")
+
+    def receive(self, y: ArrayLike, *, index: int | None = None, **overrides: Any) -> Reply:
+        """One block, (pilot_length, M). `noise_variance`, `detector` and `estimator` may be set for it alone."""
+        return read_reply(self._request("POST", f"{self._path}/blocks", _arrays(y=y) | {"index": index} | overrides))
+
+    def receive_batch(self, y: ArrayLike, *, index: int | None = None, **overrides: Any) -> list[Reply]:
+        """Consecutive blocks, (T, pilot_length, M), of which the first has `index`."""
+        answer = self._request("POST", f"{self._path}/batches", _arrays(y=y) | {"index": index} | overrides)
+        return [read_reply(reply) for reply in answer["replies"]]
+
+    def describe(self) -> dict[str, Any]:
+        return self._request("GET", self._path)
+
+    def update(self, **options: Any) -> None:
+        """Change options, and keep the state."""
+        self._request("PATCH", self._path, options)
+
+    def delete(self) -> None:
+        self._request("DELETE", self._path)
+
+    def join(self, ue: int, pilot: ArrayLike, *, power: float = 1.0, covariance: ArrayLike | None = None) -> None:
+        self._request("PUT", self._ue(ue), _arrays(pilot=pilot, covariance=covariance) | {"power": power})
+
+    def leave(self, ue: int) -> None:
+        self._request("DELETE", self._ue(ue))
+
+    def describe_ue(self, ue: int) -> dict[str, Any]:
+        """Its `pilot`, `power` and `covariance`, and that covariance's `source`, `samples` and age."""
+        found = self._request("GET", self._ue(ue))
+        return found | {
+            name: np.array(codec.read_array(name, found[name])) for name in ("pilot", "covariance") if found[name]
+        }
+
+    def set_covariance(self, ue: int, covariance: ArrayLike) -> None:
+        self._request("PUT", f"{self._ue(ue)}/covariance", _arrays(covariance=covariance))
+
+    def _ue(self, ue: int) -> str:
+        return f"{self._path}/ues/{quote(str(ue), safe='')}"
+
+
+def _arrays(**given: ArrayLike | None) -> dict[str, Any]:
+    return {name: checks.numbers(name, value) for name, value in given.items() if value is not None}

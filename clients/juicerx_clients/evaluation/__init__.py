@@ -1,0 +1,1 @@
+"""Scores, sweeps, figures and benchmarks."""

@@ -1,0 +1,65 @@
+"""A real service in a child process, on a free loopback port."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO
+
+import httpx
+
+from juicerx.errors import Unavailable
+
+
+@dataclass(frozen=True)
+class LocalService:
+    url: str
+    process: subprocess.Popen
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@contextmanager
+def local_service(
+    store: str | None = None, settings: Mapping[str, object] = {}, log: IO | None = None
+) -> Iterator[LocalService]:
+    """Ready on entry and stopped on exit. The caller's JUICERX_* variables do not reach it; `settings` do."""
+    with tempfile.TemporaryDirectory(prefix="juicerx-") as folder:
+        chosen = {"port": free_port(), "store": store or Path(folder, "juicerx.db"), **settings}
+        environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("JUICERX_")}
+        environment |= {f"JUICERX_{name.upper()}": str(value) for name, value in chosen.items()}
+        with subprocess.Popen(
+            [sys.executable, "-m", "juicerx_clients.cli", "serve"], env=environment, stderr=log
+        ) as process:
+            try:
+                service = LocalService(f"http://127.0.0.1:{chosen['port']}", process)
+                _wait_until_ready(service)
+                yield service
+            finally:
+                process.terminate()
+                try:
+                    process.wait(30)
+                except subprocess.TimeoutExpired:
+                    process.kill()
+
+
+def _wait_until_ready(service: LocalService) -> None:
+    deadline = time.monotonic() + 900
+    with httpx.Client(trust_env=False, timeout=30) as http:
+        while service.process.poll() is None and time.monotonic() < deadline:
+            try:
+                if http.get(f"{service.url}/health/ready").is_success:
+                    return
+            except httpx.TransportError:
+                pass
+            time.sleep(0.05)
+    raise Unavailable(None, "the service did not start; its log says why")
