@@ -1,0 +1,38 @@
+import json
+
+import numpy as np
+import pytest
+
+from helpers import juicerx
+from reference import gaussian
+
+
+def test_demo_scores_both_detectors_on_the_same_traffic():
+    reports = json.loads(juicerx("demo", "--blocks", 30, "--json").stdout)
+    assert reports["ep"]["transmissions"] == reports["cov-admm"]["transmissions"] > 200
+    assert reports["ep"]["srr"] > 0.99
+    assert reports["ep"]["nase_db"] < reports["ep"]["oracle_nase_db"] + 0.5
+
+
+def test_simulate_replays_a_channel_file_and_removes_its_cell(service, client, tmp_path):
+    np.savez(tmp_path / "h.npz", channels=gaussian(np.random.default_rng(0), 40, 64, 8))
+    before = client.cells()
+    run = juicerx("simulate", "--url", service.url, "--channels", tmp_path / "h.npz", "--blocks", 20, "--active", 3)
+    assert run.returncode == 0, run.stderr
+    assert "NASE of oracle MMSE" in run.stdout
+    assert client.cells() == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["simulate", "--active", 300], "active: got 300"),
+        (["simulate", "--channels", "nowhere.npz"], "nowhere.npz"),
+        (["serve", "--port", 99999], "--port: got 99999"),
+    ],
+)
+def test_a_mistake_gets_one_line(arguments, cause):
+    run = juicerx(*arguments)
+    assert run.returncode != 0
+    assert cause in run.stderr
+    assert len(run.stderr.splitlines()) == 1
