@@ -11,7 +11,8 @@ import numpy as np
 
 from juicerx.phy.kernels import sweep
 from juicerx.phy.kernels.jit import kernel
-from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, combine, energy, matmul, power
+from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, power, vecmat
+from juicerx.phy.kernels.simd import combine, energy
 from juicerx.phy.mmse_iterative import conjugate_gradients, mean_field_spread
 from juicerx.phy.problem import Problem
 
@@ -115,18 +116,18 @@ def _finish(
             error[row] += variances[k, n] * left / antennas
             surprise[row] += power(z)
             freedom[row] += 1 - left
-        matmul(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
+        vecmat(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
     residual = y.copy()
     matmul(residual, used.T, channels, SUBTRACT)
 
     matmul(channels, used, residual, CONJUGATE)
     for row, k in enumerate(chosen):
-        matmul(leftover, channels[row : row + 1], bases[slots[k], 0], SET)
+        vecmat(leftover, channels[row : row + 1], bases[slots[k], 0], SET)
         for n in range(edges[k + 1] - edges[k], antennas):
             share = variances[k, n] / (1 + variances[k, n] * energy(used[row]))
             weights[row, n] = share * leftover[0, n]
             error[row] += share / antennas
-        matmul(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
+        vecmat(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
     residual = y.copy()
     matmul(residual, used.T, channels, SUBTRACT)
     return channels, error, residual, surprise, freedom

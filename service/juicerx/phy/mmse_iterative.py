@@ -6,20 +6,20 @@ import numpy as np
 import scipy.fft
 
 from juicerx.phy.kernels.jit import kernel, step
-from juicerx.phy.kernels.linalg import CONJUGATE, SET, matmul, power
+from juicerx.phy.kernels.linalg import CONJUGATE, SET, matmul, power, vecmat
 
 
 @step
 def _expand(out: np.ndarray, weights: np.ndarray, bases: np.ndarray, slots: np.ndarray, edges: np.ndarray) -> None:
     for k in range(len(slots)):
         rank = edges[k + 1] - edges[k]
-        matmul(out[k : k + 1], weights[k : k + 1, :rank], bases[slots[k], 1][:rank], SET)
+        vecmat(out[k : k + 1], weights[k : k + 1, :rank], bases[slots[k], 1][:rank], SET)
 
 
 @step
 def _project(out: np.ndarray, channels: np.ndarray, bases: np.ndarray, slots: np.ndarray) -> None:
     for k in range(len(slots)):
-        matmul(out[k : k + 1], channels[k : k + 1], bases[slots[k], 0], SET)
+        vecmat(out[k : k + 1], channels[k : k + 1], bases[slots[k], 0], SET)
 
 
 @kernel

@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from juicerx.phy.kernels.jit import kernel, step
-from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, combine, energy, matmul, whiten
+from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, vecmat, whiten
+from juicerx.phy.kernels.simd import combine, energy
 
 
 @kernel
@@ -84,12 +85,10 @@ def solve(
             before, norms[i] = norms[i], max(size - penalty, 0.0)
             if before > 0 or norms[i] > 0:
                 shrink = norms[i] / size if norms[i] > 0 else 0.0
-                combine(x[i], shrink, s, -1.0, x[i])
-                change += energy(x[i])
+                change += combine(x[i], shrink, s, -1.0, x[i])
                 combine(x[i], shrink, s, 0.0, s)
-            combine(s, 1.0, x[i], -1.0, z[i])
+            gap += combine(s, 1.0, x[i], -1.0, z[i])
             combine(dual_z[i], 1.0, dual_z[i], 1.0, s)
-            gap += energy(s)
             if three_blocks:
                 combine(s, 1.0, x[i], -1.0, v[i])
                 combine(dual_v[i], 1.0, dual_v[i], 1.0, s)
@@ -134,10 +133,10 @@ def _add_product(
 ) -> None:
     """out += factor R vector, for row vectors."""
     modes = scratch[:1, : len(spectrum)]
-    matmul(modes, vector, basis[0][:, : len(spectrum)], SET)
+    vecmat(modes, vector, basis[0][:, : len(spectrum)], SET)
     for n in range(len(spectrum)):
         modes[0, n] *= factor * spectrum[n]
-    matmul(out, modes, basis[1][: len(spectrum)], ADD)
+    vecmat(out, modes, basis[1][: len(spectrum)], ADD)
 
 
 @step
@@ -145,8 +144,8 @@ def _deviation(
     z: np.ndarray, v: np.ndarray, basis: np.ndarray, spectrum: np.ndarray, size: float, scratch: np.ndarray
 ) -> float:
     """||z v^H - R||_F^2 = ||z||^2 ||v||^2 - 2 Re(z^H R v) + ||R||_F^2."""
-    matmul(scratch[:1, : len(spectrum)], z, basis[0][:, : len(spectrum)], SET)
-    matmul(scratch[1:2, : len(spectrum)], v, basis[0][:, : len(spectrum)], SET)
+    vecmat(scratch[:1, : len(spectrum)], z, basis[0][:, : len(spectrum)], SET)
+    vecmat(scratch[1:2, : len(spectrum)], v, basis[0][:, : len(spectrum)], SET)
     cross = 0.0
     for n in range(len(spectrum)):
         cross += spectrum[n] * (scratch[0, n].conjugate() * scratch[1, n]).real

@@ -8,47 +8,54 @@ from numba import types
 from numba.extending import intrinsic
 
 from juicerx.phy.kernels.jit import step
-from juicerx.phy.kernels.simd import WIDTH, tile
+from juicerx.phy.kernels.simd import WIDTH, energy, tile
 
 # Flags of `matmul`: add to `out`; subtract from it; conjugate `a`; only the lower triangle of `out` matters.
 SET, ADD, SUBTRACT, CONJUGATE, LOWER = 0, 1, 2, 4, 8
 
 _wide_4, _narrow_4, _single_4 = tile(4, WIDTH), tile(4, 4), tile(4, 1)
-_wide_1, _narrow_1, _single_1 = tile(1, WIDTH), tile(1, 4), tile(1, 1)
+_twelve_1, _eight_1, _four_1, _single_1 = tile(1, 4, 3), tile(1, 4, 2), tile(1, 4), tile(1, 1)
 _DEPTH = 128  # of the inner dimension at a time, so that a strip of both operands stays in cache
 
 
 def _matmul(out: np.ndarray, left: np.ndarray, right: np.ndarray, flags: int) -> None:
     alpha, sign = -1.0 if flags & SUBTRACT else 1.0, -1.0 if flags & CONJUGATE else 1.0
     rows, columns = out.shape
-    start = 0
-    while start == 0 or start < left.shape[1]:
+    for start in range(0, max(left.shape[1], 1), _DEPTH):
         a, b = left[:, start : start + _DEPTH], right[start : start + _DEPTH]
         add = start > 0 or flags & (ADD | SUBTRACT) != 0
-        i = 0
-        while i < rows:
-            four = i + 4 <= rows
+        for i in range(0, rows - 3, 4):
             j, needed = 0, min(columns, i + 4) if flags & LOWER else columns
+            while j + WIDTH <= columns and j + 4 < needed:
+                _wide_4(out, a, b, i, j, alpha, sign, add)
+                j += WIDTH
+            while j + 4 <= columns and j < needed:
+                _narrow_4(out, a, b, i, j, alpha, sign, add)
+                j += 4
             while j < needed:
-                if j + WIDTH <= columns and needed - j > 4:
-                    (_wide_4(out, a, b, i, j, alpha, sign, add) if four else _wide_1(out, a, b, i, j, alpha, sign, add))
-                    j += WIDTH
-                elif j + 4 <= columns:
-                    (
-                        _narrow_4(out, a, b, i, j, alpha, sign, add)
-                        if four
-                        else _narrow_1(out, a, b, i, j, alpha, sign, add)
-                    )
-                    j += 4
-                else:
-                    (
-                        _single_4(out, a, b, i, j, alpha, sign, add)
-                        if four
-                        else _single_1(out, a, b, i, j, alpha, sign, add)
-                    )
-                    j += 1
-            i += 4 if four else 1
-        start += _DEPTH
+                _single_4(out, a, b, i, j, alpha, sign, add)
+                j += 1
+        for i in range(rows - rows % 4, rows):
+            vecmat(out[i : i + 1], a[i : i + 1], b, flags | ADD if add else flags)
+
+
+@step
+def vecmat(out: np.ndarray, a: np.ndarray, b: np.ndarray, flags: int) -> None:
+    """`matmul` for an `out` and `a` of one row, at less cost a call."""
+    alpha, sign = -1.0 if flags & SUBTRACT else 1.0, -1.0 if flags & CONJUGATE else 1.0
+    j, columns, add = 0, out.shape[1], flags & (ADD | SUBTRACT) != 0
+    while j + 12 <= columns:
+        _twelve_1(out, a, b, 0, j, alpha, sign, add)
+        j += 12
+    if j + 8 <= columns:
+        _eight_1(out, a, b, 0, j, alpha, sign, add)
+        j += 8
+    elif j + 4 <= columns:
+        _four_1(out, a, b, 0, j, alpha, sign, add)
+        j += 4
+    while j < columns:
+        _single_1(out, a, b, 0, j, alpha, sign, add)
+        j += 1
 
 
 _compiled_matmul: Any = step(_matmul)
@@ -79,26 +86,6 @@ def power(z: complex) -> float:
 
 
 @step
-def energy(row: np.ndarray) -> float:
-    """The squared norm of a contiguous vector."""
-    parts = row.view(row.real.dtype)
-    total = parts.dtype.type(0)
-    for n in range(len(parts)):
-        total += parts[n] * parts[n]
-    return float(total)
-
-
-@step
-def combine(out: np.ndarray, a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
-    """`out = a x + b y` for contiguous vectors and real factors. `out` may be `x` or `y`."""
-    real = out.real.dtype
-    result, first, second = out.view(real), x.view(real), y.view(real)
-    a, b = real.type(a), real.type(b)
-    for n in range(len(result)):
-        result[n] = a * first[n] + b * second[n]
-
-
-@step
 def whiten(matrix: np.ndarray, inverse: np.ndarray, size: int) -> float:
     """Invert the Cholesky factor of a Hermitian matrix, and return the matrix's log-determinant.
 
@@ -111,10 +98,10 @@ def whiten(matrix: np.ndarray, inverse: np.ndarray, size: int) -> float:
         diagonal = matrix[i, i].real
         for j in range(i + 1):
             inverse[i, j] = 0
-        matmul(inverse[i : i + 1, :i], matrix[i : i + 1, :i], matrix[:i, :i], SET)  # row i of the factor
+        vecmat(inverse[i : i + 1, :i], matrix[i : i + 1, :i], matrix[:i, :i], SET)  # row i of the factor
         # Rounding can leave a singular matrix's pivot at zero or below.
         pivot = max(diagonal - energy(inverse[i][:i]), 1e-14 * abs(diagonal), 1e-30)
-        matmul(matrix[i : i + 1, :i], inverse[i : i + 1, :i], inverse[:i, :i], SET)
+        vecmat(matrix[i : i + 1, :i], inverse[i : i + 1, :i], inverse[:i, :i], SET)
         scale = 1 / math.sqrt(pivot)
         for j in range(i):
             entry = matrix[i, j] * -scale

@@ -1,4 +1,4 @@
-"""The one piece written as LLVM IR: a register tile of a complex matrix product.
+"""The two pieces written as LLVM IR: a register tile of a complex matrix product, and a sum of two vectors.
 
 At 20 x 20 x 200 a BLAS spends half its time packing operands, and compilers do not vectorise complex loops
 this short. LLVM lowers these vectors to whatever the processor has.
@@ -14,7 +14,7 @@ from numba.extending import intrinsic
 
 # Complex numbers in a tile's row, chosen so that the accumulators of four rows fit the vector registers.
 WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
-_FUSED = ("contract",)
+_FUSED = ("contract", "nsz")
 
 
 def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
@@ -26,8 +26,12 @@ def _broadcast(builder: Any, scalar: Any, lanes: int) -> Any:
     return _shuffle(builder, single, [0] * lanes)
 
 
-def tile(rows: int, width: int) -> Any:
-    """An intrinsic for `out[i:i+rows, j:j+width] (+)= alpha * a[i:i+rows] @ b[:, j:j+width]`.
+def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
+    return builder.fadd(builder.fmul(x, y, flags=_FUSED), z, flags=_FUSED)
+
+
+def tile(rows: int, width: int, vectors: int = 1) -> Any:
+    """An intrinsic for `out[i:i+rows, j:j+n] (+)= alpha * a[i:i+rows] @ b[:, j:j+n]`, with n = width * vectors.
 
     Rows of `out` and `b` are contiguous; `a` has any strides. `b` may be complex64 under a complex128 `out`.
     `sign` is -1 to conjugate `a`.
@@ -39,6 +43,11 @@ def tile(rows: int, width: int) -> Any:
         i, j, alpha, sign, add = arguments[3:]
         real, stored = (context.get_value_type(signature.args[n].dtype.underlying_float) for n in (0, 2))
         vector = ir.VectorType(real, lanes)
+        spots = [
+            (builder.add(i, i.type(row)), builder.add(j, j.type(n * width)))
+            for row in range(rows)
+            for n in range(vectors)
+        ]
 
         def address(array: Any, row: Any, column: Any, kind: Any) -> Any:
             down, across = cgutils.unpack_tuple(builder, array.strides)
@@ -47,27 +56,24 @@ def tile(rows: int, width: int) -> Any:
                 builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset]), kind.as_pointer()
             )
 
-        def multiply_add(x: Any, y: Any, z: Any) -> Any:
-            return builder.fadd(builder.fmul(x, y, flags=_FUSED), z, flags=_FUSED)
-
-        # For each row, the sums of Re(a) b and of Im(a) b. They meet once, after the loop.
-        sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(2)] for _ in range(rows)]
+        # For each vector of the tile, the sums of Re(a) b and of Im(a) b. They meet once, after the loop.
+        sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(2)] for _ in spots]
         with cgutils.for_range(builder, builder.extract_value(a.shape, 1)) as loop:
-            right = builder.load(address(b, loop.index, j, ir.VectorType(stored, lanes)), align=4)
-            right = right if stored == real else builder.fpext(right, vector)
-            for row, pair in enumerate(sums):
-                left = address(a, builder.add(i, i.type(row)), loop.index, real)
+            for (row, column), pair in zip(spots, sums, strict=True):  # LLVM merges the repeated loads
+                right = builder.load(address(b, loop.index, column, ir.VectorType(stored, lanes)), align=4)
+                right = right if stored == real else builder.fpext(right, vector)
+                left = address(a, row, loop.index, real)
                 for part, total in enumerate(pair):
                     factor = _broadcast(builder, builder.load(builder.gep(left, [i.type(part)])), lanes)
-                    builder.store(multiply_add(factor, right, builder.load(total)), total)
+                    builder.store(_multiply_add(builder, factor, right, builder.load(total)), total)
 
         times_j = builder.fmul(vector([-1.0, 1.0] * width), _broadcast(builder, sign, lanes))
-        for row, (by_real, by_imaginary) in enumerate(sums):
+        for (row, column), (by_real, by_imaginary) in zip(spots, sums, strict=True):
             swapped = _shuffle(builder, builder.load(by_imaginary), [lane ^ 1 for lane in range(lanes)])
-            product = multiply_add(swapped, times_j, builder.load(by_real))
-            target = address(out, builder.add(i, i.type(row)), j, vector)
+            product = _multiply_add(builder, swapped, times_j, builder.load(by_real))
+            target = address(out, row, column, vector)
             before = builder.select(add, builder.load(target, align=4), vector(None))
-            builder.store(multiply_add(product, _broadcast(builder, alpha, lanes), before), target, align=4)
+            builder.store(_multiply_add(builder, product, _broadcast(builder, alpha, lanes), before), target, align=4)
 
     def typed(_: Any, out: Any, a: Any, b: Any, i: Any, j: Any, alpha: Any, sign: Any, add: Any) -> Any:
         if a.dtype != out.dtype or b.dtype.bitwidth > out.dtype.bitwidth:
@@ -76,3 +82,51 @@ def tile(rows: int, width: int) -> Any:
         return types.void(out, a, b, types.intp, types.intp, real, real, types.boolean), generate
 
     return intrinsic(typed)
+
+
+def _generate_pass(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """One pass over a vector, four numbers at a time and then singly. With operands, it is overwritten first."""
+    arrays = [
+        context.make_array(kind)(context, builder, value)
+        for kind, value in zip(signature.args[::2], arguments[::2], strict=True)
+    ]
+    size, real = builder.extract_value(arrays[0].shape, 0), context.get_value_type(signature.return_type)
+    bulk, total = builder.and_(size, size.type(-4)), real(0)
+    for start, stop, width in (size.type(0), bulk, 4), (bulk, size, 1):
+        vector = ir.VectorType(real, 2 * width)
+        factors = [_broadcast(builder, factor, 2 * width) for factor in arguments[1::2]]
+        squares = cgutils.alloca_once_value(builder, vector(None))
+        with cgutils.for_range_slice(builder, start, stop, size.type(width)) as (index, _):
+            at = [builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer()) for array in arrays]
+            if factors:
+                second = builder.fmul(factors[1], builder.load(at[2], align=4), flags=_FUSED)
+                builder.store(_multiply_add(builder, factors[0], builder.load(at[1], align=4), second), at[0], align=4)
+            result = builder.load(at[0], align=4)
+            builder.store(_multiply_add(builder, result, result, builder.load(squares)), squares)
+        sums, lanes = builder.load(squares), 2 * width
+        while lanes > 1:
+            lanes //= 2
+            halves = (_shuffle(builder, sums, list(range(first, first + lanes))) for first in (0, lanes))
+            sums = builder.fadd(*halves)
+        total = builder.fadd(total, builder.extract_element(sums, ir.IntType(32)(0)))
+    return total
+
+
+def _typed_combine(_: Any, out: Any, a: Any, x: Any, b: Any, y: Any) -> Any:
+    """`out = a x + b y` for complex vectors and real factors; returns the squared norm of `out`.
+
+    The vectors are contiguous, and `out` may be `x` or `y`.
+    """
+    if not out.dtype == x.dtype == y.dtype:
+        return None
+    real = out.dtype.underlying_float
+    return real(out, real, x, real, y), _generate_pass
+
+
+def _typed_energy(_: Any, x: Any) -> Any:
+    """The squared norm of a contiguous complex vector."""
+    return x.dtype.underlying_float(x), _generate_pass
+
+
+combine: Any = intrinsic(_typed_combine)
+energy: Any = intrinsic(_typed_energy)

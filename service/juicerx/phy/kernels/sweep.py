@@ -14,7 +14,7 @@ UE's likelihood ratio, given the others, can be read from its own block. The mat
 import numpy as np
 
 from juicerx.phy.kernels.jit import kernel, step
-from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, power, whiten
+from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, power, vecmat, whiten
 
 
 @kernel
@@ -53,7 +53,7 @@ def _fill(
     matmul(table, modes.T, modes, CONJUGATE | LOWER)
     for k in range(len(slots)):
         start, stop = edges[k], edges[k + 1]
-        matmul(table[last : last + 1, start:stop], matched[k : k + 1], modes[:, start:stop], SET)
+        vecmat(table[last : last + 1, start:stop], matched[k : k + 1], modes[:, start:stop], SET)
         for j in range(k + 1):
             overlap = overlaps[k, j]
             for row in range(start, stop):

@@ -13,7 +13,8 @@ import math
 import numpy as np
 
 from juicerx.phy.kernels.jit import kernel, step
-from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, combine, energy, matmul, power, whiten
+from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, power, vecmat, whiten
+from juicerx.phy.kernels.simd import combine, energy
 
 _SILENT = -12.0  # log-odds below which a UE leaves the working set
 _DECISIVE = 7.0  # log-odds beyond which nothing is gained by going on
@@ -204,7 +205,7 @@ def _refit(
         rank += 4
     rank = min(rank, antennas)
     modes = scratch[:1, :rank]
-    matmul(modes, cavity, basis[0][:, :rank], SET)
+    vecmat(modes, cavity, basis[0][:, :rank], SET)
     whole = energy(cavity[0])
 
     fitting = prior + _evidence(modes[0], variances, scale, 0.0, v, weights[0]) + math.log1p(-doubt)
@@ -240,7 +241,7 @@ def _refit(
     if log_odds > -9:
         for n in range(rank):
             modes[0, n] *= weights[0, n] * boost
-        matmul(cavity, modes, basis[1][:rank], ADD)
+        vecmat(cavity, modes, basis[1][:rank], ADD)
     return log_odds, floor if straying > fitting else 0.0, v * ratio * boost
 
 
