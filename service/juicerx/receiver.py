@@ -24,7 +24,7 @@ class Receiver:
     activity_rate:      the share of UEs active in a block; estimated from each block if not given
     min_confidence:     a UE is reported above it: lower for fewer misses, higher for fewer false alarms
     window, learn:      whether to update covariances from traffic, and every how many blocks
-    detector:           "ep", "cov-admm", "irw-admm" or "admm"
+    detector:           "ep", "cov-admm", "irw-admm", "admm", "f-adm", "sparrow" or "covariance-ml"
     estimator:          "mmse", "ls", or "detector" for the detector's own estimate
     hyperparameters:    by detector, as in {"cov-admm": {"rho": 0.5}}
 

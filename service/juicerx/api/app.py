@@ -16,7 +16,7 @@ from juicerx.api.routes import blocks, cells, health
 from juicerx.api.settings import Settings
 from juicerx.cells.station import Station
 from juicerx.phy.threads import one_blas_thread
-from juicerx.phy.warmup import warm_up
+from juicerx.phy.warmup import COMPILING, warm_up
 
 log = logging.getLogger("juicerx")
 
@@ -30,7 +30,7 @@ def create_app(settings: Settings) -> FastAPI:
 
     def prepare() -> None:
         station.start()
-        warm_up(lambda: log.info("Compiling kernels. This takes about a minute, the first time only"))
+        warm_up(lambda: log.info(COMPILING))
         ready.set()
         log.info("Ready on http://%s:%d", settings.host, settings.port)
 

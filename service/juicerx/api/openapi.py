@@ -63,7 +63,9 @@ def document(app: FastAPI) -> dict[str, Any]:
         [(model, "validation") for model in models], ref_template="#/components/schemas/{model}"
     )
     result["components"] = {"schemas": definitions["$defs"]}
-    result["tags"] = [{"name": name} for name in ("Cells", "Blocks", "Covariances", "UEs", "Removal", "Operation")]
+    result["tags"] = [
+        {"name": name} for name in ("Setup", "Blocks", "Cells", "Covariances", "UEs", "Removal", "Operation")
+    ]
     for path, operations in result["paths"].items():
         shared = [
             {"name": name, "in": "path", "required": True} | rest

@@ -16,8 +16,16 @@ from juicerx.phy.reception import Reception
 
 def receive(model: Model, options: Options, y: np.ndarray) -> Reception:
     """`y` has been through `checks.array`. The answer depends on these three arguments alone."""
+    return answer(detect(model, options, y), options)
+
+
+def detect(model: Model, options: Options, y: np.ndarray) -> Detection:
     problem = Problem.of(model, y, options.noise_variance, options.activity_rate)
-    detection = DETECTORS[options.detector](problem, **options.hyperparameters.get(options.detector, {}))
+    return DETECTORS[options.detector](problem, **options.hyperparameters.get(options.detector, {}))
+
+
+def answer(detection: Detection, options: Options) -> Reception:
+    model = detection.problem.model
     problem, posterior = detection.problem, detection.posterior
     rows = (detection.confidence > options.min_confidence).nonzero()[0]
     if posterior is None or options.min_confidence != 0.5:

@@ -12,6 +12,8 @@ from juicerx.phy.options import Options
 from juicerx.phy.pipeline import receive
 from juicerx.phy.problem import Problem
 
+COMPILING = "Compiling kernels. This takes about a minute, the first time only"
+
 
 class _FirstCompile(event.Listener):
     def __init__(self, callback: Callable[[], None]) -> None:

@@ -48,7 +48,7 @@ async def _ue(request: Request, view: type[schemas.Covariance], status: int = 20
     return respond(request, {name: found[name] for name in view.model_fields}, status)
 
 
-@router.put("/{cell}", tags=["Cells"], **described(schemas.Cell, schemas.NewCell, creates=True))
+@router.put("/{cell}", tags=["Setup"], **described(schemas.Cell, schemas.NewCell, creates=True))
 async def create_cell(request: Request) -> Response:
     """Create a cell, or replace it and all that it has learned."""
     body = await read(request, schemas.NewCell)

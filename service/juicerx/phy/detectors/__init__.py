@@ -6,7 +6,7 @@ from typing import Any
 
 from juicerx.errors import InvalidInput
 from juicerx.phy import checks
-from juicerx.phy.detectors import admm, ep
+from juicerx.phy.detectors import admm, coordinate, ep, f_adm
 from juicerx.phy.detectors.detection import Detector
 
 DETECTORS: dict[str, Detector] = {
@@ -14,12 +14,16 @@ DETECTORS: dict[str, Detector] = {
     "cov-admm": admm.cov_admm,
     "irw-admm": admm.irw_admm,
     "admm": admm.admm,
+    "f-adm": f_adm.detect,
+    "sparrow": coordinate.sparrow,
+    "covariance-ml": coordinate.covariance_ml,
 }
 
 MOST_ITERATIONS = 10_000
 # Any other hyperparameter is a positive number of moderate size.
 _RANGES = {
     "damping": (0.01, 1),
+    "dual_step": (0.01, 1),
     "beta2": (0, 1e6),
     "tolerance": (0, 1e6),
     "probes": (0, 1000),

@@ -11,7 +11,7 @@ threshold           the share of its mean power above which a UE is active
 
 from juicerx.phy.detectors.admm_kernel import solve
 from juicerx.phy.detectors.detection import Detection
-from juicerx.phy.detectors.sparse import UnitGain
+from juicerx.phy.detectors.sparse import CONVEX_THRESHOLD, UnitGain
 from juicerx.phy.problem import Problem
 
 
@@ -26,18 +26,18 @@ def admm(
 ) -> Detection:
     """Minimise ||Phi X^T - Y||^2 / 2 + beta1 sum_i ||x_i||."""
     block = UnitGain.of(problem)
-    beta1 = 0.67 * block.sigma * block.row_norm if beta1 is None else beta1
+    beta1 = beta1 or block.convex_beta1
     return _run(
         block,
         beta1,
         0.0,
-        rho or 0.3,
+        rho or block.law(0.6, 1),
         1.0,
         1.0,
         tolerance,
         max_iterations,
         max_iterations,
-        threshold or 0.045,
+        threshold or CONVEX_THRESHOLD,
         False,
         False,
     )
@@ -56,19 +56,20 @@ def irw_admm(
 ) -> Detection:
     """The same with each ||x_i|| weighted by 1 / (eps0 + ||x_i||) from the loop before."""
     block = UnitGain.of(problem)
-    beta1 = 0.2 * block.sigma * block.row_norm**2 if beta1 is None else beta1
-    eps0 = eps0 or 0.22 * block.row_norm
+    beta1 = beta1 or block.law(1.6, 1.2) * block.size**2
+    rho, eps0 = rho or block.law(1.27, 1), eps0 or 1.6 * block.size
+    threshold = threshold or block.law(0.05, 0.8)
     return _run(
         block,
         beta1,
         0.0,
-        rho or 1.0,
+        rho,
         eps0,
         1.0,
         tolerance,
         inner_iterations,
         max_iterations,
-        threshold or 0.12,
+        threshold,
         True,
         False,
     )
@@ -89,20 +90,21 @@ def cov_admm(
 ) -> Detection:
     """Algorithm 1: reweighting, and a penalty on each active UE's ||x_i x_i^H - R_i||^2."""
     block = UnitGain.of(problem)
-    beta1 = 0.15 * block.sigma * block.row_norm**2 if beta1 is None else beta1
-    beta2 = 2e-3 / block.row_norm**2 if beta2 is None else beta2
-    eps0, kappa = eps0 or 0.45 * block.row_norm, kappa or 45 / block.row_norm
+    beta1 = beta1 or block.law(1.24, 1) * block.size**2
+    beta2 = block.law(3e-5, 1) / block.size**2 if beta2 is None else beta2
+    rho, eps0, kappa = rho or block.law(0.9, 0.7), eps0 or 1.3 * block.size, kappa or 2.7 / block.size
+    threshold = threshold or block.law(0.08, 0.6)
     return _run(
         block,
         beta1,
         beta2,
-        rho or 0.4,
+        rho,
         eps0,
         kappa,
         tolerance,
         inner_iterations,
         max_iterations,
-        threshold or 0.12,
+        threshold,
         True,
         True,
     )
@@ -124,7 +126,7 @@ def _run(
 ) -> Detection:
     problem, model = block.problem, block.problem.model
     variances = model.variances * (1 / (problem.unit * block.gain))
-    tolerance = 0.03 * block.sigma * block.row_norm if tolerance is None else tolerance
+    tolerance = block.tolerance if tolerance is None else tolerance
     x, iterations, converged = solve(
         block.y, problem.pilots, variances, model.bases, model.slots,
         beta1, beta2, rho, eps0, kappa, tolerance, inner_iterations, max_iterations, reweight, three_blocks,

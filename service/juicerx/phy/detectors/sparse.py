@@ -9,6 +9,8 @@ from juicerx.phy.detectors import ep
 from juicerx.phy.detectors.detection import Detection
 from juicerx.phy.problem import Problem
 
+CONVEX_THRESHOLD = 0.03
+
 
 @dataclass(frozen=True)
 class UnitGain:
@@ -38,10 +40,24 @@ class UnitGain:
         """The noise's standard deviation."""
         return math.sqrt(self.problem.noise / self.gain)
 
+    def law(self, at_13_db: float, slope: float) -> float:
+        """A default that scales as sigma ** slope. `tools/tune.py` found these pairs."""
+        return at_13_db * min(max(self.sigma / 10 ** (-13 / 20), 0.03), 10) ** slope
+
     @property
-    def row_norm(self) -> float:
-        """The size of an active UE's channel, sqrt(M)."""
-        return math.sqrt(self.y.shape[1])
+    def size(self) -> float:
+        """A channel's norm over what it is at the paper's 20 antennas. Defaults scale with it by dimension."""
+        return math.sqrt(self.y.shape[1] / 20)
+
+    @property
+    def tolerance(self) -> float:
+        """The default change in X at which to stop: well inside the noise on one UE's channel."""
+        return self.law(0.02, 1) * self.size
+
+    @property
+    def convex_beta1(self) -> float:
+        """The default weight for all three solvers of the l2,1 problem."""
+        return self.law(0.87, 1.1) * self.size
 
     def decide(
         self, x: np.ndarray, threshold: float, iterations: int, converged: bool, powers: np.ndarray | None = None
