@@ -1,4 +1,5 @@
-from juicerx_clients.cli import flags, output
+from juicerx_clients import terminal
+from juicerx_clients.cli import flags
 
 
 def demo(blocks: flags.Blocks = 500, as_json: flags.Json = False) -> None:
@@ -9,13 +10,13 @@ def demo(blocks: flags.Blocks = 500, as_json: flags.Json = False) -> None:
     from juicerx_clients.simulator import Scenario, Simulation
 
     simulation, reports = Simulation(scenario := Scenario(traffic="sporadic")), {}
-    output.note("Starting a service")
+    terminal.note("Starting a service")
     with local_service() as service, Client(service.url) as client:
-        output.note(
+        terminal.note(
             f"{scenario.ues} UEs share pilots of length {scenario.pilot_length}, and about {scenario.active}"
             f" send in each block. {scenario.antennas} antennas, {scenario.snr_db:g} dB."
         )
         for detector in ("ep", "cov-admm"):
             cell = client.create_cell(detector, **simulation.cell(), detector=detector)
-            reports[detector] = stream(cell, simulation, output.progress(range(blocks), f"{detector:8}"))
-    (output.print_json if as_json else output.print_scores)(reports)
+            reports[detector] = stream(cell, simulation, terminal.progress(range(blocks), f"{detector:8}"))
+    (terminal.print_json if as_json else terminal.print_scores)(reports)

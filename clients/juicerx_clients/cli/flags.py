@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Context, Option
 
+from juicerx.errors import InvalidInput
+
 if TYPE_CHECKING:
     from juicerx_clients.simulator import Scenario
 
@@ -12,7 +14,7 @@ LOCAL = "http://127.0.0.1:8000"
 Url = Annotated[str, Option(envvar="JUICERX_URL", help="The service.")]
 Json = Annotated[bool, Option("--json", help="Print the report as JSON.")]
 Blocks = Annotated[int, Option(min=1, help="How many coherence blocks.")]
-Detector = Annotated[str, Option(help="ep, cov-admm, irw-admm or admm.")]
+Detector = Annotated[str, Option(help="ep, cov-admm, irw-admm, admm, f-adm, sparrow or covariance-ml.")]
 Estimator = Annotated[str, Option(help="mmse, ls, or detector for the detector's own estimate.")]
 
 Ues = Annotated[int, Option(help="N, registered UEs.")]
@@ -30,3 +32,20 @@ def scenario_of(context: Context) -> "Scenario":
     from juicerx_clients.simulator import Scenario
 
     return Scenario(**{name: value for name, value in context.params.items() if name in Scenario.__dataclass_fields__})
+
+
+def numbers(flag: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.replace(",", " ").split()]
+    except ValueError:
+        raise InvalidInput(flag, f"got {text!r}; expected numbers with commas between") from None
+
+
+def refuse_others(context: Context, mode: str, allowed: set[str]) -> None:
+    """A flag that `mode` would ignore is a mistake."""
+    for parameter in context.command.params:
+        source = context.get_parameter_source(parameter.name or "")
+        if parameter.name not in {mode, *allowed} and source and source.name == "COMMANDLINE":
+            raise InvalidInput(
+                parameter.opts[0], f"got it with --{mode}, which does not use it; expected one or the other"
+            )

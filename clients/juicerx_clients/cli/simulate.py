@@ -4,7 +4,8 @@ from typing import Annotated
 
 from typer import Context, Option
 
-from juicerx_clients.cli import flags, output
+from juicerx_clients import terminal
+from juicerx_clients.cli import flags
 
 
 def simulate(
@@ -36,11 +37,11 @@ def simulate(
         name = cell or f"simulate-{uuid.uuid4().hex[:8]}"
         remote = client.create_cell(name, **simulation.cell(), detector=detector, estimator=estimator)
         try:
-            report = stream(remote, simulation, output.progress(range(blocks), "Streaming"))
+            report = stream(remote, simulation, terminal.progress(range(blocks), "Streaming"))
         finally:
             if cell is None:
                 remote.delete()
     if as_json:
-        output.print_json(report)
+        terminal.print_json(report)
     else:
-        output.print_scores({detector: report})
+        terminal.print_scores({detector: report})

@@ -1,23 +1,45 @@
 """Yardsticks that are told the truth. No receiver has what they have, so they exist in evaluation only."""
 
-import math
-
 import numpy as np
+from scipy.special import expit
 
-from juicerx.phy.mmse import joint_posterior
+from juicerx.phy import pipeline
+from juicerx.phy.detectors.detection import Detection
+from juicerx.phy.mmse import Table
 from juicerx.phy.model import Model
+from juicerx.phy.options import Options
 from juicerx.phy.problem import Problem
 from juicerx.phy.ues import cell_ues
 from juicerx_clients.simulator import Block, Simulation
 
+_AT_ONCE = 16  # silent UEs in one table
+
 
 class Oracle:
+    """Knows the simulated cell's true covariances and noise."""
+
     def __init__(self, simulation: Simulation) -> None:
         scenario, self._noise_variance = simulation.scenario, simulation.noise_variance
         ues = cell_ues(simulation.pilots, scenario.antennas, simulation.covariances, simulation.powers)
-        self._model = Model.empty(scenario.pilot_length, scenario.antennas).changed(ues)
+        self.model = Model.empty(scenario.pilot_length, scenario.antennas).changed(ues)
+
+    def told(self, block: Block) -> Detection:
+        """The true set of active UEs."""
+        confidence = np.isin(self.model.ids, block.active).astype(float)
+        return Detection(Problem.of(self.model, block.y, self._noise_variance), confidence, 0, True)
 
     def mmse(self, block: Block) -> np.ndarray:
-        """The joint MMSE estimate, given who was active."""
-        problem = Problem.of(self._model, block.y, self._noise_variance)
-        return joint_posterior(problem, block.active).channels * math.sqrt(problem.unit)
+        return pipeline.answer(self.told(block), Options()).channels
+
+    def genie(self, block: Block) -> Detection:
+        """The Bayes decision on each UE, told every other UE's activity and the block's activity rate.
+
+        No receiver that takes activity to be independent makes fewer errors on average.
+        """
+        problem, count = self.told(block).problem, len(self.model.ids)
+        silent, ratios = np.setdiff1d(self.model.ids, block.active), np.zeros(count)
+        for group in np.array_split(silent, len(silent) // _AT_ONCE + 1):
+            rows = np.concatenate([block.active, group])
+            ratios[rows] = Table(problem, rows, np.isin(rows, block.active), weak=0.02).log_ratios()
+        rate = np.clip(len(block.active) / count, 1e-9, 1 - 1e-9)
+        return Detection(problem, expit(ratios + np.log(rate / (1 - rate))), 0, True)

@@ -23,19 +23,21 @@ class Score:
         count = len(truth.active)
         self.rows.append((count, count - len(sent), len(active) - len(sent), squared, _energy(truth.channels)))
 
-    def summary(self) -> dict[str, float | None]:
-        """SRR is the mean of |S and S^| / (|S xor S^| + K), which is 1 for a silent block answered with silence.
-
-        NASE is the summed squared error over the summed channel energy; None if nothing was sent.
-        """
-        sent, misses, alarms, squared, energy = np.array(self.rows).reshape(-1, 5).T
+    def recoveries(self) -> np.ndarray:
+        """|S and S^| / (|S xor S^| + K) for each block; 1 for a silent block answered with silence."""
+        sent, misses, alarms = np.array(self.rows).reshape(-1, 5).T[:3]
         whole = misses + alarms + sent
+        return np.where(whole > 0, (sent - misses) / np.maximum(whole, 1), 1)
+
+    def summary(self) -> dict[str, float | None]:
+        """SRR is the mean recovery. NASE is summed squared error over summed energy; None if nothing was sent."""
+        sent, misses, alarms, squared, energy = np.array(self.rows).reshape(-1, 5).T
         return {
             "blocks": len(sent),
             "transmissions": int(sent.sum()),
             "misses": int(misses.sum()),
             "false_alarms": int(alarms.sum()),
-            "srr": float(np.where(whole > 0, (sent - misses) / np.maximum(whole, 1), 1).mean()) if len(sent) else None,
+            "srr": float(self.recoveries().mean()) if len(sent) else None,
             "nase_db": 10 * math.log10(squared.sum() / energy.sum()) if energy.sum() and squared.sum() else None,
         }
 

@@ -1,0 +1,86 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Context, Option
+
+from juicerx.errors import InvalidInput
+from juicerx_clients import terminal
+from juicerx_clients.cli import flags
+
+_VALUES = {
+    "snr-db": "2,5,8,11,14,17",
+    "active": "2,5,10,15,20,25",
+    "antennas": "4,8,12,20,32",
+    "ues": "50,100,200,400,800",
+    "pilot-length": "8,10,12,16,20,32",
+    "spread-deg": "1,3,5,10,20,40",
+    "iterations": "1,2,5,10,20,50,100",
+    "tradeoff": "",
+}
+
+
+def evaluate(
+    context: Context,
+    paper: Annotated[bool, Option("--paper", help="Draw the paper's three panels, in its own scenario.")] = False,
+    sweep: Annotated[str, Option(help=f"{', '.join(_VALUES)}; the last is misses against false alarms.")] = "snr-db",
+    values: Annotated[str | None, Option(help="Of the swept quantity, with commas between.")] = None,
+    detectors: Annotated[
+        str, Option(help="With commas between. Add +mmse or +ls to replace a detector's own estimate.")
+    ] = "ep,cov-admm+mmse,irw-admm,admm,covariance-ml,oracle-mmse,genie",
+    trials: Annotated[int, Option(min=1, help="Blocks at each point.")] = 200,
+    workers: Annotated[int, Option(help="Processes; -1 is one a core.")] = -1,
+    output: Annotated[Path, Option(help="Folder for the PNG and CSV.")] = Path("results"),
+    ues: flags.Ues = 200,
+    antennas: flags.Antennas = 20,
+    pilot_length: flags.PilotLength = 20,
+    active: flags.Active = 10,
+    traffic: flags.Traffic = "fixed",
+    snr_db: flags.Snr = 13,
+    spread_deg: flags.Spread = 10,
+    seed: flags.Seed = 0,
+    as_json: flags.Json = False,
+) -> None:
+    """Compare detectors on the same seeded blocks, and write a figure and a table."""
+    from juicerx.phy import checks
+    from juicerx.phy.warmup import COMPILING, warm_up
+    from juicerx_clients import evaluation
+    from juicerx_clients.evaluation.paper import reproduce
+
+    if paper:
+        flags.refuse_others(context, "paper", {"trials", "workers", "output", "seed", "as_json"})
+    name, scenario = checks.choice("--sweep", sweep.replace("_", "-"), _VALUES), flags.scenario_of(context)
+    points = flags.numbers("--values", values or _VALUES[name])
+    if name == "tradeoff" and points:
+        raise InvalidInput("--values", "got values for the tradeoff; expected none")
+    curves, axis = [curve.strip() for curve in detectors.split(",")], name.replace("-", "_")
+    run: dict[str, Any] = {"trials": trials, "workers": workers, "progress": True}
+    output.mkdir(parents=True, exist_ok=True)
+    warm_up(lambda: terminal.note(COMPILING))  # once here, and not in every worker
+
+    if paper:
+        name, rows = "paper", reproduce(output, seed, **run)
+    else:
+        if name == "tradeoff":
+            results = evaluation.tradeoff(
+                [curve for curve in curves if not curve.startswith("oracle-")], scenario=scenario, **run
+            )
+        else:
+            results = evaluation.sweep(axis, points, curves, scenario=scenario, **run)
+        results.save(output / name)
+        rows = results.rows
+    if as_json:
+        terminal.print_json(rows)
+    elif name != "tradeoff":
+        _print_summary([row for row in rows if not (paper and row["iterations"])], "snr_db" if paper else axis)
+    terminal.note(f"Wrote {output / name}.png and .csv")
+
+
+def _print_summary(rows: list[dict[str, Any]], axis: str) -> None:
+    curves = list(dict.fromkeys(row["curve"] for row in rows))
+    for measure, digits in ("srr", 3), ("nase_db", 2):
+        header = [f"{measure} by {axis}", *(f"{row[axis]:g}" for row in rows if row["curve"] == curves[0])]
+        body = [
+            [curve, *(terminal.figure(row[measure], digits) for row in rows if row["curve"] == curve)]
+            for curve in curves
+        ]
+        terminal.print_table(header, body)

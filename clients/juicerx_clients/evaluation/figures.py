@@ -1,0 +1,78 @@
+"""Plots of sweeps. A built-in curve has the same look in every figure."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+Rows = list[dict[str, Any]]
+
+_LOOKS: dict[str, dict[str, Any]] = {
+    "ep": {"color": "#d62728", "marker": "o", "linewidth": 2.2, "zorder": 3},
+    "cov-admm": {"color": "#1f77b4", "marker": "s"},
+    "cov-admm+mmse": {"color": "#17becf", "marker": "D"},
+    "irw-admm": {"color": "#2ca02c", "marker": "^"},
+    "admm": {"color": "#ff7f0e", "marker": "v"},
+    "f-adm": {"color": "#8c564b", "marker": "x", "linestyle": "--"},
+    "sparrow": {"color": "#e377c2", "marker": "+", "linestyle": ":", "markersize": 7},
+    "covariance-ml": {"color": "#9467bd", "marker": "p"},
+    "oracle-ls": {"color": "#7f7f7f", "linestyle": "--"},
+    "oracle-mmse": {"color": "black", "linestyle": "--", "zorder": 4},
+    "genie": {"color": "black", "linestyle": ":", "zorder": 4},
+}
+_MEASURES = {"nase_db": "NASE, dB", "srr": "Support recovery rate"}
+
+
+def canvas(panels: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure((max(4.6 * panels, 7), 4.6), dpi=120, layout="constrained")
+    axes = list(figure.subplots(1, panels, squeeze=False)[0])
+    for panel in axes:
+        panel.grid(alpha=0.3)
+    return figure, axes
+
+
+def add_legend(figure: Figure) -> Figure:
+    lines = {str(line.get_label()).replace("$", r"\$"): line for panel in figure.axes for line in panel.get_lines()}
+    columns = min(len(lines), int(figure.get_figwidth() / 1.7))
+    figure.legend(
+        lines.values(), [f" {label}" for label in lines], loc="outside lower center", ncols=columns, frameon=False
+    )
+    return figure
+
+
+def _curves(rows: Rows) -> Iterator[tuple[str, dict[str, np.ndarray], dict[str, Any]]]:
+    spare = itertools.cycle(["#bcbd22", "#393b79", "#637939", "#ad494a", "#7b4173"])
+    for name in dict.fromkeys(row["curve"] for row in rows):
+        own = [row for row in rows if row["curve"] == name]
+        columns = {key: np.array([row[key] for row in own], float) for key in own[0] if key != "curve"}
+        look = _LOOKS.get(name) or {"color": next(spare), "marker": "*", "markersize": 8}
+        yield name, columns, {"markersize": 4, "linewidth": 1.4, "label": name} | look
+
+
+def plot(panel: Axes, rows: Rows, axis: str, label: str, measure: str) -> None:
+    """Oracles are told who is active, so they have no SRR; and the genie's NASE is nearly oracle MMSE's."""
+    for name, columns, look in _curves(rows):
+        if not name.startswith("oracle-" if measure == "srr" else "genie"):
+            panel.plot(columns[axis], columns[measure], **look)
+            low, high = columns[f"{measure}_low"], columns[f"{measure}_high"]
+            panel.fill_between(columns[axis], low, high, color=look["color"], alpha=0.15, linewidth=0)
+    panel.set(xlabel=label, ylabel=_MEASURES[measure])
+
+
+def draw_results(axis: str, label: str | None, rows: Rows) -> Figure:
+    """A sweep's two measures; or, for an axis with no `label`, misses against false alarms."""
+    figure, panels = canvas(2 if label else 1)
+    if label:
+        for panel, measure in zip(panels, _MEASURES, strict=True):
+            plot(panel, rows, axis, label, measure)
+        return add_legend(figure)
+    for _, columns, look in _curves(rows):
+        seen = (columns["false_alarm_rate"] > 0) & (columns["miss_rate"] > 0)
+        panels[0].plot(columns["false_alarm_rate"][seen], columns["miss_rate"][seen], **look)
+    if not any(line.get_xydata().size for line in panels[0].get_lines()):  # type: ignore[union-attr]
+        panels[0].set(xlim=(1e-5, 1), ylim=(1e-4, 1), title="No level had both kinds of error: try a lower SNR")
+    panels[0].set(xscale="log", yscale="log", xlabel="False alarms a silent UE", ylabel="Misses a transmission")
+    return add_legend(figure)

@@ -1,0 +1,53 @@
+"""The paper's figure 1: N=200, M=20, K=10, pilot length 20."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from juicerx_clients.evaluation import figures
+from juicerx_clients.evaluation.sweeps import AXES, sweep
+from juicerx_clients.simulator import Scenario
+from juicerx_clients.tables import write_csv
+
+CURVES = [
+    "ep",
+    "cov-admm+mmse",
+    "cov-admm",
+    "irw-admm",
+    "admm",
+    "f-adm",
+    "sparrow",
+    "covariance-ml",
+    "oracle-ls",
+    "oracle-mmse",
+]
+_ITERATIONS = [1, 2, 3, 5, 7, 10, 15, 20, 25, 30, 40, 50, 60, 80, 100]
+# The paper does not define its SNR. We read it as received signal over noise power, which is K / L times ours.
+_OFFSET_DB = 10 * math.log10(20 / 10)
+
+
+def reproduce(folder: Path, seed: int, **run: Any) -> list[dict[str, Any]]:
+    """Write paper.png and paper.csv. `run` goes to `sweep`."""
+    by_snr = sweep("snr_db", range(3, 24, 2), [*CURVES, "genie"], scenario=Scenario(seed=seed), **run).rows
+    # ep's exact search is off here, so that an iteration count means what it says.
+    converging = Scenario(snr_db=19, seed=seed)
+    by_iteration = sweep(
+        "iterations", _ITERATIONS, CURVES, scenario=converging, hyperparameters={"ep": {"probes": 0}}, **run
+    ).rows
+
+    figure, panels = figures.canvas(3)
+    for panel, measure in zip(panels, ("nase_db", "srr"), strict=False):
+        figures.plot(panel, by_snr, "snr_db", AXES["snr_db"], measure)
+        theirs = panel.secondary_xaxis(
+            "top", functions=(lambda ours: np.subtract(ours, _OFFSET_DB), lambda snr: np.add(snr, _OFFSET_DB))
+        )
+        theirs.set_xlabel("Received SNR, as we read the paper's, dB")
+    figures.plot(panels[2], by_iteration, "iterations", AXES["iterations"], "nase_db")
+    panels[2].set_title("At the paper's 16 dB", fontsize="medium")
+    figures.add_legend(figure).savefig(folder / "paper.png")
+
+    rows = [{"curve": row["curve"], "snr_db": 19, "iterations": None} | row for row in by_snr + by_iteration]
+    write_csv(folder / "paper.csv", rows)
+    return rows

@@ -1,0 +1,77 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+from helpers import juicerx
+from juicerx import InvalidInput
+from juicerx_clients.evaluation import sweep, tradeoff
+from juicerx_clients.evaluation.oracles import Oracle
+from juicerx_clients.simulator import Scenario, Simulation
+from reference import effective_covariances, log_likelihood
+
+SMALL = Scenario(ues=30, antennas=6, pilot_length=8, active=3, snr_db=6)
+
+
+def test_the_genie_is_the_bayes_rule_on_the_dense_likelihood():
+    simulation = Simulation(SMALL)
+    block, covariances = simulation.block(0), effective_covariances(simulation)
+
+    def likelihood(ues):
+        return log_likelihood(block.y, simulation.pilots[:, ues], covariances[ues], simulation.noise_variance)
+
+    ratios = [
+        likelihood(np.union1d(block.active, [ue])) - likelihood(np.setdiff1d(block.active, [ue])) for ue in range(30)
+    ]
+    np.testing.assert_allclose(
+        Oracle(simulation).genie(block).confidence, expit(np.array(ratios) + np.log(3 / 27)), atol=0.01
+    )
+
+
+def test_oracle_ls_meets_its_closed_form_within_the_interval():
+    """With one UE and a unit-norm pilot, the NASE of least squares is 1 / SNR."""
+    for row in sweep("snr_db", [0, 10], ["oracle-ls"], scenario=Scenario(ues=9, active=1), trials=400, workers=1).rows:
+        assert row["nase_db_low"] < -row["snr_db"] < row["nase_db_high"] < row["nase_db_low"] + 0.8
+
+
+def test_results_do_not_depend_on_workers_or_on_the_other_detectors():
+    alone = sweep("active", [2, 4], ["ep"], scenario=SMALL, trials=25, workers=1).rows
+    together = sweep("active", [2, 4], ["admm", "ep"], scenario=SMALL, trials=25, workers=2).rows
+    assert alone == [row for row in together if row["curve"] == "ep"]
+    assert [row["transmissions"] for row in alone] == [50, 100]
+
+
+def test_a_users_detector_may_return_ids_a_mask_or_an_estimate(tmp_path):
+    everyone = {
+        "=mask $": lambda y, pilots, *_: np.ones(30, bool),
+        "two ids": lambda y, pilots, *_: [3, 4],
+        "zeros": lambda y, pilots, *_: (np.ones(30), np.zeros((30, 6))),
+    }
+    results = sweep("snr_db", [10], everyone, scenario=SMALL, trials=10, workers=1)
+    mask, ids, zeros = results.rows
+    assert (mask["false_alarms"], mask["srr"]) == (270, pytest.approx(0.1))
+    assert ids["false_alarms"] + 30 - ids["misses"] == 20
+    assert zeros["nase_db"] == pytest.approx(0)
+    results.save(tmp_path / "out")
+    assert next(csv.DictReader((tmp_path / "out.csv").read_text().splitlines()))["curve"] == "'=mask $"
+    with pytest.raises(InvalidInput, match=r"mine: got \[99\]"):
+        sweep("snr_db", [10], {"mine": lambda *_: [99]}, scenario=SMALL, trials=1, workers=1)
+
+
+def test_raising_the_level_trades_false_alarms_for_misses():
+    rows = tradeoff(["ep"], scenario=SMALL, trials=50, workers=1).rows
+    misses, alarms = np.array([(row["misses"], row["false_alarms"]) for row in rows]).T
+    assert (np.diff(misses) >= 0).all()
+    assert (np.diff(alarms) <= 0).all()
+    assert misses[-1] > misses[0]
+    assert alarms[0] > alarms[-1]
+
+
+def test_the_paper_command_writes_every_curve(tmp_path):
+    run = juicerx("evaluate", "--paper", "--trials", 1, "--workers", 1, "--output", tmp_path, "--json")
+    rows = json.loads(run.stdout)
+    assert len({row["curve"] for row in rows}) == 11
+    assert len((tmp_path / "paper.csv").read_text().splitlines()) == len(rows) + 1
+    assert (tmp_path / "paper.png").read_bytes().startswith(b"\x89PNG")
