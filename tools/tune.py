@@ -4,7 +4,7 @@
     python tools/tune.py cov-admm --snrs 11 --spreads 3 --active 10 --weight 0 --blocks 25
 
 It minimises the NASE of the detector's own estimate in dB, plus `weight` times the shortfall in SRR, averaged over the
-SNRs, spreads and loads. Some hyperparameters also get a slope: value = value at 13 dB * (sigma / sigma at 13 dB) ** slope.
+SNRs, spreads and loads. Some hyperparameters also get a slope: value at 13 dB * (sigma / sigma at 13 dB) ** slope.
 Its cells have seeds from 1000 up, which nothing else uses.
 """
 

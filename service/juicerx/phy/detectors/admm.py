@@ -31,7 +31,7 @@ def admm(
         block,
         beta1,
         0.0,
-        rho or block.law(0.6, 1),
+        rho or block.law(0.5, 1),
         1.0,
         1.0,
         tolerance,
@@ -56,9 +56,9 @@ def irw_admm(
 ) -> Detection:
     """The same with each ||x_i|| weighted by 1 / (eps0 + ||x_i||) from the loop before."""
     block = UnitGain.of(problem)
-    beta1 = beta1 or block.law(1.6, 1.2) * block.size**2
-    rho, eps0 = rho or block.law(1.27, 1), eps0 or 1.6 * block.size
-    threshold = threshold or block.law(0.05, 0.8)
+    beta1 = beta1 or block.law(1.81, 1.38) * block.size**2
+    rho, eps0 = rho or block.law(1.34, 0.97), eps0 or 2.06 * block.size
+    threshold = threshold or block.law(0.062, 0.63)
     return _run(
         block,
         beta1,
@@ -90,10 +90,10 @@ def cov_admm(
 ) -> Detection:
     """Algorithm 1: reweighting, and a penalty on each active UE's ||x_i x_i^H - R_i||^2."""
     block = UnitGain.of(problem)
-    beta1 = beta1 or block.law(1.24, 1) * block.size**2
-    beta2 = block.law(3e-5, 1) / block.size**2 if beta2 is None else beta2
-    rho, eps0, kappa = rho or block.law(0.9, 0.7), eps0 or 1.3 * block.size, kappa or 2.7 / block.size
-    threshold = threshold or block.law(0.08, 0.6)
+    beta1 = beta1 or block.law(1.41, 1.18) * block.size**2
+    beta2 = block.law(2.7e-5, 1.04) / block.size**2 if beta2 is None else beta2
+    rho, eps0, kappa = rho or block.law(1.3, 0.93), eps0 or 1.25 * block.size, kappa or 5.1 / block.size
+    threshold = threshold or block.law(0.061, 1.08)
     return _run(
         block,
         beta1,

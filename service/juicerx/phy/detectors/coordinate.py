@@ -43,8 +43,10 @@ def covariance_ml(
     lambda is `loading` times the noise variance; theirs is 1.
     """
     block = UnitGain.of(problem)
-    x, powers, iterations, converged = _fit(block, (loading or 1.2) * block.sigma**2, True, tolerance, max_iterations)
-    return block.decide(x, threshold or block.law(0.087, 1), iterations, converged, powers)
+    x, powers, iterations, converged = _fit(
+        block, (loading or block.law(1.3, -0.23)) * block.sigma**2, True, tolerance, max_iterations
+    )
+    return block.decide(x, threshold or block.law(0.1, 0.96), iterations, converged, powers)
 
 
 def _fit(

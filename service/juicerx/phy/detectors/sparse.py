@@ -9,7 +9,7 @@ from juicerx.phy.detectors import ep
 from juicerx.phy.detectors.detection import Detection
 from juicerx.phy.problem import Problem
 
-CONVEX_THRESHOLD = 0.03
+CONVEX_THRESHOLD = 0.034
 
 
 @dataclass(frozen=True)
@@ -28,8 +28,8 @@ class UnitGain:
         known = gains > 0
         typical = gains[known].mean() if known.any() else 0.0
         if not (problem.noise_known and typical):
-            blind = ep.detect(problem, probes=0)
-            problem = problem if problem.noise_known else replace(problem, noise=blind.problem.noise)
+            blind = ep.detect(problem, search_steps=0)
+            problem = problem if problem.noise_known else problem.with_noise(blind.problem.noise, known=False)
             found = blind.problem.floors[blind.confidence > 0.5]
             typical = typical or (found.mean() if found.size else 10 * problem.noise)
         problem = replace(problem, floors=np.where(known, 0, typical))
@@ -57,7 +57,7 @@ class UnitGain:
     @property
     def convex_beta1(self) -> float:
         """The default weight for all three solvers of the l2,1 problem."""
-        return self.law(0.87, 1.1) * self.size
+        return self.law(0.6, 1.4) * self.size
 
     def decide(
         self, x: np.ndarray, threshold: float, iterations: int, converged: bool, powers: np.ndarray | None = None
