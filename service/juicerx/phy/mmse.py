@@ -19,7 +19,7 @@ from juicerx.phy.problem import Problem
 # A mode with less than this share of the noise variance is fitted to what the strong modes leave.
 WEAK_MODE = 0.1
 # The direct solution's cost is cubic in the number of strong modes.
-DIRECT_MODES = 512
+DIRECT_MODES = 640
 
 _System = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -32,38 +32,47 @@ class Posterior:
     channels: np.ndarray  # (K, antennas)
     error_variance: np.ndarray  # (K,), mean an antenna
     residual: np.ndarray  # (pilot_length, antennas), y less the estimated signal
-    surprise: np.ndarray  # (K,), the estimate's energy in whitened modes; `freedom` on average
-    freedom: np.ndarray  # (K,), how many dimensions of y went into the estimate
+    leftover: float  # the residual's energy
+    surprise: float  # the estimate's energy in whitened modes; `freedom` on average
+    freedom: float  # how many dimensions of y went into the estimate
+    logdet: float  # of the covariance of y
 
     @property
     def noise_samples(self) -> float:
         """How many complex dimensions of y the estimate leaves to the noise."""
-        return max(self.residual.size - float(self.freedom.sum()), 1.0)
+        return max(self.residual.size - self.freedom, 1.0)
 
     @property
     def noise_ratio(self) -> float:
         """The noise variance that the residual shows, over the one assumed."""
-        return float(np.vdot(self.residual, self.residual).real) / self.noise_samples
+        return self.leftover / self.noise_samples
+
+    @property
+    def misfit(self) -> float:
+        """y^H Cov(y)^-1 y over its size: 1 on average if the model and the active set are right."""
+        return (self.leftover + self.surprise) / self.residual.size
 
 
 class Table:
     """Exact inference over `rows`, for any subset of them being active. See `kernels.sweep`."""
 
     def __init__(self, problem: Problem, rows: np.ndarray, active: np.ndarray, weak: float = WEAK_MODE) -> None:
-        self.rows, self.active = rows, np.zeros(len(rows), bool)
+        self.rows, self.active, self.logdet = rows, np.zeros(len(rows), bool), 0.0
         self._system = _system(problem, rows, weak)
         self.entries, self._edges = sweep.build(*self._system), self._system[-1]
         self.flip(active.nonzero()[0])
 
     def flip(self, positions: np.ndarray) -> None:
-        sweep.flip(self.entries, self._edges, self.active, positions)
+        self.logdet += sweep.flip(self.entries, self._edges, self.active, positions)
 
     def log_ratios(self) -> np.ndarray:
         return sweep.log_ratios(self.entries, self._edges, self.active)
 
     def posterior(self) -> Posterior:
         mean, spread = self.entries[self._edges[-1]], -self.entries.diagonal().real
-        return Posterior(self.rows[self.active], *_finish(*self._system, self.active.nonzero()[0], mean, spread))
+        return Posterior(
+            self.rows[self.active], *_finish(*self._system, self.active.nonzero()[0], mean, spread), self.logdet
+        )
 
 
 def count_modes(problem: Problem, rows: np.ndarray) -> int:
@@ -79,7 +88,9 @@ def joint_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
 def iterative_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
     system = _system(problem, rows, WEAK_MODE)
     mean, spread = conjugate_gradients(*system), mean_field_spread(*system[1:]).astype(problem.y.real.dtype)
-    return Posterior(rows, *_finish(*system, np.arange(len(rows)), mean, spread))
+    # By the chain rule, each UE adds between what it would add alone and what it adds after all the others.
+    logdet = float(np.log1p(system[2]).sum() - np.log(spread).sum()) / 2
+    return Posterior(rows, *_finish(*system, np.arange(len(rows)), mean, spread), logdet)
 
 
 def _system(problem: Problem, rows: np.ndarray, weak: float) -> _System:
@@ -102,32 +113,33 @@ def _finish(
     chosen: np.ndarray,
     mean: np.ndarray,
     spread: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float, float]:
     """From the strong modes' whitened posterior means and variances to the `chosen` UEs' `Posterior` fields."""
     count, antennas = len(chosen), y.shape[1]
     weights, channels = np.zeros((count, antennas), y.dtype), np.empty((count, antennas), y.dtype)
-    leftover, used = np.empty((1, antennas), y.dtype), np.empty((count, len(y)), y.dtype)
-    error, surprise, freedom = np.zeros(count), np.zeros(count), np.zeros(count)
+    matched, used = np.empty((1, antennas), y.dtype), np.empty((count, len(y)), y.dtype)
+    error, surprise, freedom = np.zeros(count), 0.0, 0.0
     for row, k in enumerate(chosen):
         combine(used[row], 1.0, pilots[k], 0.0, pilots[k])
         for n in range(edges[k + 1] - edges[k]):
             z, left = mean[edges[k] + n], min(max(spread[edges[k] + n], 0.0), 1.0)
             weights[row, n] = math.sqrt(variances[k, n]) * z
             error[row] += variances[k, n] * left / antennas
-            surprise[row] += power(z)
-            freedom[row] += 1 - left
+            surprise += power(z)
+            freedom += 1 - left
         vecmat(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
     residual = y.copy()
     matmul(residual, used.T, channels, SUBTRACT)
 
     matmul(channels, used, residual, CONJUGATE)
     for row, k in enumerate(chosen):
-        vecmat(leftover, channels[row : row + 1], bases[slots[k], 0], SET)
+        vecmat(matched, channels[row : row + 1], bases[slots[k], 0], SET)
         for n in range(edges[k + 1] - edges[k], antennas):
             share = variances[k, n] / (1 + variances[k, n] * energy(used[row]))
-            weights[row, n] = share * leftover[0, n]
+            weights[row, n] = share * matched[0, n]
             error[row] += share / antennas
+            surprise, freedom = surprise + share * power(matched[0, n]), freedom + share
         vecmat(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
     residual = y.copy()
     matmul(residual, used.T, channels, SUBTRACT)
-    return channels, error, residual, surprise, freedom
+    return channels, error, residual, energy(residual.reshape(y.size)), surprise, freedom

@@ -12,6 +12,7 @@ Source = Literal["white", "given", "samples", "learned"]
 
 # The prior probability that an active UE's channel does not follow its covariance: it moved, or is louder.
 _DOUBT = 1e-3
+TRUSTED = 0.01  # a covariance in less doubt than this deserves a warning when it fails
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class Model:
                 values, vectors = np.linalg.eigh(ue.covariance)
                 values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
                 variances[row] = values * ue.power * norms[row] ** 2
-                doubt[row] = 0.5 if _has_cliff(values) else _DOUBT
+                doubt[row] = 0.5 if _has_cliff(values) else max(_DOUBT, 1 / (2 + (ue.samples or np.inf)) ** 2)
             store.array[slots[row]] = vectors.conj(), vectors.T
 
         ids = np.concatenate([self.ids[kept], np.fromiter(ues, np.int64)])

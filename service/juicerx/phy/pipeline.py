@@ -1,12 +1,15 @@
-"""One block from samples to answer: detect, then estimate."""
+"""One block from samples to answer: detect, judge the fit, estimate."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from juicerx.phy.detectors import DETECTORS
 from juicerx.phy.detectors.detection import Detection
+from juicerx.phy.diagnosis import Diagnosis, diagnose
 from juicerx.phy.estimators import least_squares
+from juicerx.phy.learning import Observation, observe
 from juicerx.phy.mmse import Posterior, joint_posterior
 from juicerx.phy.model import Model
 from juicerx.phy.options import Options
@@ -14,9 +17,20 @@ from juicerx.phy.problem import Problem
 from juicerx.phy.reception import Reception
 
 
-def receive(model: Model, options: Options, y: np.ndarray) -> Reception:
-    """`y` has been through `checks.array`. The answer depends on these three arguments alone."""
-    return answer(detect(model, options, y), options)
+def receive(model: Model, options: Options, y: np.ndarray) -> tuple[Reception, Observation | None]:
+    """The answer, and what the block teaches if the cell learns. Both depend on these three arguments alone.
+
+    `y` has been through `checks.array`.
+    """
+    detection = detect(model, options, y)
+    posterior = detection.posterior or joint_posterior(detection.problem, (detection.confidence > 0.5).nonzero()[0])
+    diagnosis = diagnose(detection, posterior)
+    observation = observe(detection) if options.learn and diagnosis.teaches else None
+    if diagnosis.ceiling < 1 or not detection.posterior:
+        detection = replace(
+            detection, confidence=np.minimum(detection.confidence, diagnosis.ceiling), posterior=posterior
+        )
+    return answer(detection, options, diagnosis), observation
 
 
 def detect(model: Model, options: Options, y: np.ndarray) -> Detection:
@@ -24,22 +38,23 @@ def detect(model: Model, options: Options, y: np.ndarray) -> Detection:
     return DETECTORS[options.detector](problem, **options.hyperparameters.get(options.detector, {}))
 
 
-def answer(detection: Detection, options: Options) -> Reception:
-    model = detection.problem.model
+def answer(detection: Detection, options: Options, diagnosis: Diagnosis | None = None) -> Reception:
     problem, posterior = detection.problem, detection.posterior
     rows = (detection.confidence > options.min_confidence).nonzero()[0]
-    if posterior is None or options.min_confidence != 0.5:
+    if posterior is None or len(rows) != len(posterior.rows):  # sets above two levels are nested
         posterior = joint_posterior(problem, rows)
     channels, error_variance = _estimate(options.estimator, detection, posterior)
-    scale = math.sqrt(problem.unit * problem.noise) / model.norms[rows]
+    scale = math.sqrt(problem.unit * problem.noise) / problem.model.norms[rows]
     return Reception(
         channels=channels * scale[:, None],
         error_variance=error_variance * scale**2,
-        active=model.ids[rows],
+        active=problem.model.ids[rows],
         confidence=detection.confidence[rows],
         noise_variance=problem.unit * problem.noise,
         iterations=detection.iterations,
         converged=detection.converged,
+        misfit=diagnosis.misfit if diagnosis else posterior.misfit,
+        warnings=diagnosis.warnings if diagnosis else [],
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from juicerx.phy.model import Model
 
 # Single precision serves up to this ratio of signal to noise power, and double precision beyond it.
-_SINGLE_RANGE = 2e4
+_SINGLE_RANGE = 5e3
 # Eigenvectors are kept in single precision, so noise is never taken to lie further below the signal than this.
 _DOUBLE_RANGE = 1e10
 
@@ -25,7 +25,9 @@ class Problem:
     noise: float  # variance of w
     noise_known: bool  # if not, `noise` is a first guess
     floors: np.ndarray  # (N,); a row with a floor has covariance R / 2 + floor * I in place of R
+    doubt: np.ndarray  # (N,), the prior probability of needing a floor
     activity_rate: float | None
+    interferers: int = 0  # directions in which y and the pilots have been whitened against interference
 
     @classmethod
     def of(
@@ -36,7 +38,18 @@ class Problem:
         unit = max(noise_variance or 0.5 * received / len(y), signal / _DOUBLE_RANGE, 1e-200)
         pilots = model.single_pilots if signal < _SINGLE_RANGE * unit else model.pilots
         scaled, floors = (y * (1 / math.sqrt(unit))).astype(pilots.dtype), np.zeros(len(pilots))
-        return cls(model, scaled, pilots, unit, signal / unit, 1.0, noise_variance is not None, floors, activity_rate)
+        return cls(
+            model,
+            scaled,
+            pilots,
+            unit,
+            signal / unit,
+            1.0,
+            noise_variance is not None,
+            floors,
+            model.doubt,
+            activity_rate,
+        )
 
     @property
     def single(self) -> bool:
@@ -45,7 +58,17 @@ class Problem:
     @property
     def least_noise(self) -> float:
         """The lowest noise variance that this precision resolves."""
-        return max(self.signal / (_SINGLE_RANGE if self.single else _DOUBLE_RANGE), 1e-12)
+        return max(self.signal, 1.0) / (_SINGLE_RANGE if self.single else _DOUBLE_RANGE)
+
+    @property
+    def most_noise(self) -> float:
+        """A noise variance to start estimating from: half of all that was received."""
+        return max(0.5 * float(np.vdot(self.y, self.y).real) / self.y.size, 4 * self.least_noise)
+
+    def with_noise(self, noise: float, known: bool) -> "Problem":
+        """Under another noise variance, in the precision that it needs."""
+        precise = self.in_double_precision() if self.single and noise < self.least_noise else self
+        return replace(precise, noise=max(noise, precise.least_noise), noise_known=known)
 
     def in_double_precision(self) -> "Problem":
         return replace(self, y=self.y.astype(complex), pilots=self.pilots.astype(complex))

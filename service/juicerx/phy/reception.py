@@ -24,6 +24,8 @@ class Reception(Estimate):
     active:         (K,), sorted UE ids
     confidence:     (K,), from 0 to 1; from `ep`, the probability that the UE was active
     noise_variance: the one that the answer rests on, stated or estimated
+    misfit:         about 1 when the cell's model explains the block, and larger the less it does
+    warnings:       why the answer deserves care, each as "kind: explanation"; usually none
     """
 
     active: np.ndarray
@@ -31,3 +33,5 @@ class Reception(Estimate):
     noise_variance: float
     iterations: int
     converged: bool
+    misfit: float
+    warnings: list[str]

@@ -2,24 +2,28 @@
 
 from dataclasses import replace
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from juicerx.errors import InvalidInput
 from juicerx.phy import checks
+from juicerx.phy.covariance import Moments, estimate
+from juicerx.phy.learning import Memory
 from juicerx.phy.model import Ue
 
 
 def cell_ues(
-    pilots: ArrayLike, antennas: int, covariances: ArrayLike | None, powers: ArrayLike | None
+    pilots: ArrayLike,
+    antennas: int,
+    covariances: ArrayLike | None,
+    powers: ArrayLike | None,
+    samples: int | None = None,
 ) -> dict[int, Ue]:
     """A whole cell. A UE's id is its column in `pilots`."""
     columns = checks.pilots("pilots", pilots, {"pilot_length": None, "ues": None})
-    count = columns.shape[1]
-    levels = checks.powers("powers", 1.0 if powers is None else powers, count)
-    ues = {ue: Ue(columns[:, ue], float(levels[ue])) for ue in range(count)}
-    if covariances is None:
-        return ues
-    stack = checks.covariances("covariances", covariances, antennas, count)
-    return {ue: replace(ues[ue], covariance=stack[ue], source="given") for ue in ues}
+    levels = checks.powers("powers", 1.0 if powers is None else powers, count := columns.shape[1])
+    stack = None if covariances is None else checks.covariances("covariances", covariances, antennas, count)
+    return dict(enumerate(_given([Ue(columns[:, ue], float(levels[ue])) for ue in range(count)], stack, samples)))
 
 
 def one_ue(pilot_length: int, pilot: ArrayLike, power: float) -> Ue:
@@ -27,5 +31,38 @@ def one_ue(pilot_length: int, pilot: ArrayLike, power: float) -> Ue:
     return Ue(checked, checks.number("power", power, 1 / checks.LARGEST, checks.LARGEST))
 
 
-def with_covariance(ue: Ue, antennas: int, covariance: ArrayLike) -> Ue:
-    return replace(ue, covariance=checks.covariances("covariance", covariance, antennas), source="given", samples=None)
+def with_covariance(ue: Ue, antennas: int, covariance: ArrayLike | None, samples: int | None) -> Ue:
+    return _given(
+        [ue], None if covariance is None else checks.covariances("covariance", covariance, antennas)[None], samples
+    )[0]
+
+
+def trained(ue: Ue, memory: Memory, antennas: int, samples: ArrayLike, noise_variance: float) -> tuple[Ue, Memory]:
+    """With a covariance from training snapshots of h. They add to earlier ones, and replace any other source."""
+    snapshots = checks.array("samples", samples, {"snapshots": None, "antennas": antennas})
+    if np.abs(snapshots).max() < 1 / checks.LARGEST:
+        raise InvalidInput("samples", "got only zeros; expected snapshots of a channel")
+    weights = np.ones(len(snapshots))
+    moments = Moments.of(snapshots, weights * checks.number("noise_variance", noise_variance, 0), weights)
+    if ue.source == "samples" and (earlier := memory.history_of(ue)):
+        moments += earlier
+    return replace(ue, covariance=estimate([moments])[0], source="samples", samples=round(moments.count)), Memory(
+        moments
+    )
+
+
+def _given(ues: list[Ue], stack: np.ndarray | None, samples: int | None) -> list[Ue]:
+    """Covariances that were averaged from `samples` snapshots are shrunk; others are taken as exact."""
+    if stack is None:
+        if samples is not None:
+            raise InvalidInput("covariance_samples", "got a count of samples; expected it only beside covariances")
+        return ues
+    if samples is None:
+        return [
+            replace(ue, covariance=matrix, source="given", samples=None) for ue, matrix in zip(ues, stack, strict=True)
+        ]
+    count = checks.integer("covariance_samples", samples, 1, 10**12)
+    shrunk = estimate([Moments.averaged(matrix, count) for matrix in stack])
+    return [
+        replace(ue, covariance=matrix, source="samples", samples=count) for ue, matrix in zip(ues, shrunk, strict=True)
+    ]

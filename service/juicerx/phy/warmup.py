@@ -30,9 +30,9 @@ class _FirstCompile(event.Listener):
 def warm_up(on_compile: Callable[[], None] = lambda: None) -> None:
     """`on_compile` is called once if the disk cache lacks something, which means a wait."""
     rng = np.random.default_rng(0)
-    pilots, channels = np.exp(2j * np.pi * rng.random((2, 8, 4)))
-    model = Model.empty(4, 4).changed({ue: Ue(pilot, 1.0, np.eye(4)) for ue, pilot in enumerate(pilots)})
-    y = pilots[:2].T @ channels[:2]
+    pilots, channels = np.exp(2j * np.pi * rng.random((2, 8, 8)))
+    model = Model.empty(8, 8).changed({ue: Ue(pilot, 1.0, np.eye(8)) for ue, pilot in enumerate(pilots)})
+    y = pilots[:2].T @ channels[:2] + 1e-3 * channels
     with event.install_listener("numba:compile", _FirstCompile(on_compile)):
         for noise_variance in (1e-2, 1e-6):  # one for each precision
             for detector in DETECTORS:

@@ -26,7 +26,7 @@ _RANGES = {
     "dual_step": (0.01, 1),
     "beta2": (0, 1e6),
     "tolerance": (0, 1e6),
-    "probes": (0, 1000),
+    "search_steps": (0, 1000),
     "max_iterations": (1, MOST_ITERATIONS),
     "inner_iterations": (1, MOST_ITERATIONS),
 }

@@ -17,6 +17,7 @@ class Detection:
     converged: bool
     channels: np.ndarray | None = None  # (N, antennas), its own estimate; None if that is the joint MMSE
     posterior: Posterior | None = None  # for the UEs above 0.5, if it computed that anyway
+    stated: Problem | None = None  # the problem as posed, if the detector had to depart from it
 
 
 Detector = Callable[..., Detection]

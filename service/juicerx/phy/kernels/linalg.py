@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from juicerx.phy.kernels.jit import step
-from juicerx.phy.kernels.simd import WIDTH, energy, tile
+from juicerx.phy.kernels.simd import WIDTH, combine, energy, tile
 
 # Flags of `matmul`: add to `out`; subtract from it; conjugate `a`; only the lower triangle of `out` matters.
 SET, ADD, SUBTRACT, CONJUGATE, LOWER = 0, 1, 2, 4, 8
@@ -110,3 +110,22 @@ def whiten(matrix: np.ndarray, inverse: np.ndarray, size: int) -> float:
         inverse[i, i] = matrix[i, i] = scale
         logdet += math.log(pivot)
     return logdet
+
+
+@step
+def strongest_mode(matrix: np.ndarray, left: np.ndarray, right: np.ndarray, steps: int) -> float:
+    """The largest squared singular value, by power iteration. Sets the rows `left` = u and `right` = u^H matrix."""
+    start = 0
+    for row in range(len(matrix)):
+        start = row if energy(matrix[row]) > energy(matrix[start]) else start
+    combine(right[0], 1.0, matrix[start], 0.0, matrix[start])
+    for _ in range(steps):
+        combine(right[0], 1 / math.sqrt(energy(right[0]) + 1e-30), right[0], 0.0, right[0])
+        for row in range(len(matrix)):
+            total = matrix.dtype.type(0)
+            for column in range(matrix.shape[1]):
+                total += matrix[row, column] * right[0, column].conjugate()
+            left[0, row] = total
+        combine(left[0], 1 / math.sqrt(energy(left[0]) + 1e-30), left[0], 0.0, left[0])
+        vecmat(right, left, matrix, CONJUGATE)
+    return energy(right[0])

@@ -65,13 +65,15 @@ def _fill(
 
 
 @kernel
-def flip(table: np.ndarray, edges: np.ndarray, swept: np.ndarray, ues: np.ndarray) -> None:
-    """Sweep each of `ues` in if it is out and out if it is in, and note that in `swept`."""
+def flip(table: np.ndarray, edges: np.ndarray, swept: np.ndarray, ues: np.ndarray) -> float:
+    """Sweep each of `ues` in or out, and note that in `swept`. Returns the change in log det of y's covariance."""
+    logdet = 0.0
     rank = _largest_rank(edges)
     squares, panels = np.empty((2, rank, rank), table.dtype), np.empty((2, rank, len(table)), table.dtype)
     for k in ues:
-        _sweep(table, edges[k], edges[k + 1], -1 if swept[k] else 1, squares, panels)
+        logdet += _sweep(table, edges[k], edges[k + 1], -1 if swept[k] else 1, squares, panels)
         swept[k] = not swept[k]
+    return logdet
 
 
 @step
@@ -91,9 +93,9 @@ def _whiten_block(table: np.ndarray, start: int, stop: int, sign: int, squares: 
 
 
 @step
-def _sweep(table: np.ndarray, start: int, stop: int, sign: int, squares: np.ndarray, panels: np.ndarray) -> None:
+def _sweep(table: np.ndarray, start: int, stop: int, sign: int, squares: np.ndarray, panels: np.ndarray) -> float:
     rank, size = stop - start, len(table)
-    _whiten_block(table, start, stop, sign, squares)
+    logdet = _whiten_block(table, start, stop, sign, squares)
     panel, whitened = panels[0][:rank], panels[1][:rank]
     for i in range(rank):  # the UE's rows in full, with -sign I for its own block
         row, source = panel[i], table[start + i]
@@ -112,6 +114,7 @@ def _sweep(table: np.ndarray, start: int, stop: int, sign: int, squares: np.ndar
             target[j] = row[j]
         for j in range(stop, size):
             table[j, start + i] = row[j].conjugate()
+    return logdet
 
 
 @kernel

@@ -1,67 +1,75 @@
-"""The default detector: expectation propagation proposes who is active, and the exact likelihood has the last word."""
+"""The default detector: expectation propagation proposes who is active, and the exact likelihood has the last word.
 
+It first believes the cell's model. If that leaves more than noise, it tries again with the noise variance and any
+unregistered transmitters fitted to the block, and with looser covariances, and keeps the most probable account.
+"""
+
+import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.special import expit
 
 from juicerx.phy.detectors.detection import Detection
-from juicerx.phy.detectors.ep.propagation import propagate
-from juicerx.phy.detectors.ep.search import Search, screen
-from juicerx.phy.mmse import DIRECT_MODES, count_modes, joint_posterior
+from juicerx.phy.detectors.ep.attempt import Attempt, check, propose, refine
+from juicerx.phy.detectors.ep.interference import without_strangers
 from juicerx.phy.problem import Problem
 
-_DOUBTFUL = -5.0  # log-odds from which a UE gets an exact look
-_CROWDED = 0.9  # active UEs a pilot symbol, from which propagation alone is not to be trusted
-_OUTSIDERS = 20  # screened UEs that join each round of the search
-_SEARCH_MODES = 900
+_FREEDOM_COST = 4.0  # nats, for overruling the stated noise variance or covariances
+_OUT_OF_REACH = 30.0  # nats behind a searched attempt, from which a rival is not searched too
+_QUIETEST = 0.05  # of the stated noise variance. A block with less is wrongly scaled, or has no noise at all.
 
 
-def detect(problem: Problem, *, damping: float = 0.7, max_iterations: int = 30, probes: int = 20) -> Detection:
-    """`damping` is the weight of each new site. `probes` bounds each round of the exact search; 0 turns it off."""
-    detection = _propagate(problem, damping, max_iterations)
-    if not problem.noise_known and problem.single and detection.problem.noise < 2 * problem.least_noise:
-        detection = _propagate(problem.in_double_precision(), damping, max_iterations)
-    return _verify(detection, probes)
+def detect(problem: Problem, *, damping: float = 0.7, max_iterations: int = 30, search_steps: int = 100) -> Detection:
+    """`damping` is the weight of each new site. `search_steps` bounds a round of the exact search; 0 is none."""
+    solve = partial(propose, damping=damping, max_iterations=max_iterations)
+    plain = check(solve(problem), search_steps)
+    if plain.convincing():
+        return refine(plain, search_steps).detection()
+
+    rivals = [
+        rival
+        for rival in (
+            _with_free_noise(plain, problem, solve, search_steps),
+            _with_loose_covariances(plain, problem, solve),
+        )
+        if rival
+    ]
+    rival = max(rivals, key=Attempt.evidence, default=plain)
+    # A search among the false alarms that a wrong model causes is long and futile, so it is skipped when it can be.
+    if rival.worth_searching or rival.evidence() <= plain.evidence():
+        plain = refine(plain, search_steps)
+        if not rivals or plain.convincing() or rival.evidence() < plain.evidence() - _OUT_OF_REACH:
+            return plain.detection()
+        rival = refine(rival, search_steps)
+    lead = rival.evidence() - plain.evidence()
+    return rival.beside(plain, lead).detection(problem) if lead > 0 else plain.beside(rival, -lead).detection()
 
 
-def _propagate(problem: Problem, damping: float, max_iterations: int) -> Detection:
-    model, least = problem.model, problem.noise if problem.noise_known else problem.least_noise
-    log_odds, floors, noise, iterations, converged = propagate(
-        problem.y, problem.pilots, model.variances, problem.unit, model.bases, model.slots, model.doubt,
-        problem.noise, least, *problem.seen_counts(), damping, max_iterations,
-    )  # fmt: skip
-    return Detection(replace(problem, noise=noise, floors=floors), expit(log_odds), iterations, converged)
+def _with_free_noise(
+    plain: Attempt, problem: Problem, solve: Callable[..., Detection], search_steps: int
+) -> Attempt | None:
+    """Fit the noise and look for strangers. Starting from too much noise keeps our own UEs from passing for them."""
+    length, antennas = problem.y.shape
+    start = math.sqrt(
+        problem.most_noise * max(plain.problem.noise * plain.posterior.noise_ratio, 4 * problem.least_noise)
+    )
+    first = solve(replace(problem, noise=start, noise_known=False), most_strangers=min(length // 3, antennas // 2, 8))
+    whitened, cost = without_strangers(first.problem, (first.confidence > 0.5).nonzero()[0])
+    proposal = solve(replace(whitened, noise=2 * whitened.noise))
+    if problem.noise_known:
+        if proposal.problem.noise < _QUIETEST:
+            return None
+        if 0.75 < proposal.problem.noise < 1.25:
+            proposal = replace(proposal, problem=replace(proposal.problem, noise=1.0))
+        else:
+            cost += _FREEDOM_COST
+    return replace(check(proposal, search_steps), cost=cost)
 
 
-def _verify(proposal: Detection, probes: int) -> Detection:
-    problem, confidence = proposal.problem, proposal.confidence.copy()
-    rows = (confidence > expit(_DOUBTFUL)).nonzero()[0]
-    if count_modes(problem, rows) > DIRECT_MODES:
-        return replace(proposal, posterior=joint_posterior(problem, (confidence > 0.5).nonzero()[0]))
-
-    search = Search(problem, rows, confidence[rows] > 0.5)
-    confidence[rows] = expit(search.log_odds)
-    posterior = search.table.posterior()
-    agreed = proposal.converged and np.abs(confidence - proposal.confidence).max(initial=0) < 0.3
-    if not probes or (agreed and len(posterior.rows) < _CROWDED * len(problem.y)):
-        if not np.array_equal(active := (confidence > 0.5).nonzero()[0], posterior.rows):
-            posterior = joint_posterior(problem, active)
-        return replace(proposal, confidence=confidence, posterior=posterior)
-
-    for _ in range(6):
-        scores = screen(problem, posterior)
-        scores[posterior.rows] = np.inf
-        rows = np.argsort(-scores)[: len(posterior.rows) + _OUTSIDERS]
-        rows = np.sort(rows[scores[rows] > -30])
-        search = Search(problem, rows, np.isin(rows, posterior.rows))
-        search.climb()
-        search.probe(probes)
-        before, posterior = posterior, search.table.posterior()
-        if settled := np.array_equal(before.rows, posterior.rows):
-            break
-    confidence = np.minimum(confidence, expit(_DOUBTFUL))
-    confidence[rows] = search.probabilities()
-    if not np.array_equal(active := (confidence > 0.5).nonzero()[0], posterior.rows):
-        posterior = joint_posterior(problem, active)
-    return replace(proposal, confidence=confidence, posterior=posterior, converged=settled)
+def _with_loose_covariances(plain: Attempt, problem: Problem, solve: Callable[..., Detection]) -> Attempt | None:
+    """Where one covariance is wrong, many may be."""
+    if not plain.strays():
+        return None
+    return replace(check(solve(replace(problem, doubt=np.maximum(problem.doubt, 0.7)))), cost=_FREEDOM_COST)

@@ -13,12 +13,24 @@ import math
 import numpy as np
 
 from juicerx.phy.kernels.jit import kernel, step
-from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, power, vecmat, whiten
+from juicerx.phy.kernels.linalg import (
+    ADD,
+    CONJUGATE,
+    LOWER,
+    SET,
+    SUBTRACT,
+    matmul,
+    power,
+    strongest_mode,
+    vecmat,
+    whiten,
+)
 from juicerx.phy.kernels.simd import combine, energy
 
 _SILENT = -12.0  # log-odds below which a UE leaves the working set
 _DECISIVE = 7.0  # log-odds beyond which nothing is gained by going on
-FLOOR_COST = 2.0  # nats charged for fitting a floor to the block
+FLOOR_COST = 3.0  # nats charged for fitting a floor to the block
+MOST_ACTIVE = 0.4  # share of UEs that the prior may count as active, so that no evidence never means "active"
 
 
 @kernel
@@ -36,11 +48,12 @@ def propagate(
     seen_silent: float,
     damping: float,
     max_iterations: int,
+    most_strangers: int,
 ) -> tuple[np.ndarray, np.ndarray, float, int, bool]:
     """Each UE's log-odds and floor (0 if it follows R_i), then the noise variance, iterations, and convergence.
 
     The noise variance is estimated when `least_noise` is below it. The activity rate always is, from a beta prior
-    with the two `seen` counts.
+    with the two `seen` counts. Up to `most_strangers` unregistered transmitters are nulled along the way.
     """
     total, (length, antennas) = len(all_pilots), y.shape
     pilots, scaled = all_pilots.copy(), np.empty_like(all_pilots)
@@ -52,9 +65,11 @@ def propagate(
 
     active = _start(y, variances, unit, noise, gains, gamma)
 
+    loudest = 4 * energy(y.reshape(y.size)) / antennas  # bounds the floors, or UEs on one pilot would outbid each other
     count, iteration, recalled, learn_noise = total, 0, False, least_noise < noise
     while iteration < max_iterations:
         ratio = _cavities(
+            most_strangers,
             y,
             pilots[:count],
             means[:count],
@@ -74,6 +89,7 @@ def propagate(
         if learn_noise:
             before, noise = noise, max(noise * min(ratio, 2.0), least_noise)
             change = abs(noise / before - 1)
+        active = min(active, MOST_ACTIVE * total)
         prior = math.log((active + seen_active) / (total - active + seen_silent))
         kept, active, closest, spread, shift = 0, 0.0, np.inf, 1e-30, 0.0
         for j in range(count):
@@ -87,6 +103,7 @@ def propagate(
                 bases[slots[i]],
                 doubt[i],
                 noise,
+                loudest,
                 prior,
                 scratch,
                 weights,
@@ -132,8 +149,8 @@ def _start(
             gain += variances[i, n]
         gains[i] = gain / (unit * antennas)
         known, summed = known + (gain > 0), summed + gains[i]
-    typical = summed / known if known else max(received / (0.5 * length), noise)
-    active = min(max(received / typical, 0.5), 0.5 * total)
+    typical = max(summed / known, noise) if known else max(received / (0.5 * length), noise)
+    active = min(max(received / typical, 0.5), MOST_ACTIVE * total, 2.0 * length)
     for i in range(total):
         gamma[i] = active / total * (gains[i] if gains[i] > 0 else typical)
     return active
@@ -141,6 +158,7 @@ def _start(
 
 @step
 def _cavities(
+    most_strangers: int,
     y: np.ndarray,
     pilots: np.ndarray,
     means: np.ndarray,
@@ -169,6 +187,7 @@ def _cavities(
     whiten(squares[0], squares[1], length)
     matmul(blocks[0], pilots.T, means, SUBTRACT)
     matmul(blocks[1], squares[1], blocks[0], CONJUGATE)  # the whitened residual
+    _deflate(most_strangers, blocks[1], squares[0], squares[1], blocks[0][:1])
     matmul(scaled, pilots, squares[0], SET)  # the whitened pilots
     matmul(cavities, scaled, blocks[1], CONJUGATE)
     for j in range(len(pilots)):
@@ -177,11 +196,29 @@ def _cavities(
         combine(cavities[j], inverse, cavities[j], 1.0, means[j])
     if not learn_noise:
         return 1.0
-    matmul(blocks[0], squares[1].T, blocks[1], SET)
+    matmul(blocks[0], squares[0], blocks[1], CONJUGATE)
     found = expected = 0.0
     for n in range(length):
-        found, expected = found + energy(blocks[0, n]), expected + antennas * energy(squares[1, n])
+        found, expected = found + energy(blocks[0, n]), expected + antennas * energy(squares[0, n])
     return found / expected
+
+
+@step
+def _deflate(most: int, whitened: np.ndarray, whitener: np.ndarray, scratch: np.ndarray, right: np.ndarray) -> None:
+    """Give C a rank-one term for each singular value of the whitened residual that noise cannot reach."""
+    (length, antennas), left, image = whitened.shape, scratch[:1], scratch[-1:]
+    for _ in range(most):
+        level = strongest_mode(whitened, left, right, 20) / antennas
+        if level < 1.3 * (1 + math.sqrt(length / antennas)) ** 2:
+            return
+        share = 1 - 1 / math.sqrt(level)
+        combine(right[0], share, right[0], 0.0, right[0])
+        matmul(whitened, left.T, right, SUBTRACT)
+        for n in range(length):
+            image[0, n] = 0
+            for m in range(length):
+                image[0, n] += share * whitener[n, m] * left[0, m].conjugate()
+        matmul(whitener, image.T, left, SUBTRACT)
 
 
 @step
@@ -194,6 +231,7 @@ def _refit(
     basis: np.ndarray,
     doubt: float,
     noise: float,
+    loudest: float,
     prior: float,
     scratch: np.ndarray,
     weights: np.ndarray,
@@ -210,8 +248,8 @@ def _refit(
 
     fitting = prior + _evidence(modes[0], variances, scale, 0.0, v, weights[0]) + math.log1p(-doubt)
     # No covariance explains the cavity better than a white one of its own power does, plus all that R explains.
-    floor, straying, level = max(whole / antennas - v - gain / 2, gain / 4 if gain > 0 else noise), -np.inf, 0.0
-    if doubt > 0.01 or whole > (antennas + 3 * math.sqrt(antennas)) * v:
+    floor, straying, level = max(min(whole / antennas - v - gain / 2, loudest), gain / 4, noise), -np.inf, 0.0
+    if gain == 0 or whole > (antennas + 3 * math.sqrt(antennas)) * v:
         level = floor / (floor + v)
         straying = prior + math.log(doubt) - FLOOR_COST + whole * level / v + antennas * math.log1p(-level)
         straying += _evidence(modes[0], variances, scale / 2, floor, v, weights[1])

@@ -1,0 +1,120 @@
+"""One attempt at a block under one model: propose by propagation, check exactly, and search if need be."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import expit
+
+from juicerx.phy.detectors.detection import Detection
+from juicerx.phy.detectors.ep.interference import are_copies, looks_like_noise
+from juicerx.phy.detectors.ep.propagation import FLOOR_COST, propagate
+from juicerx.phy.detectors.ep.search import Search, screen
+from juicerx.phy.mmse import DIRECT_MODES, Posterior, count_modes, joint_posterior
+from juicerx.phy.model import TRUSTED
+from juicerx.phy.problem import Problem
+
+_DOUBTFUL = expit(-7.0)  # confidence from which a UE gets an exact look
+_CROWDED = 0.9  # active UEs a pilot symbol, from which propagation alone is not to be trusted
+_OUTSIDERS, _HOPELESS, _ROUNDS = 24, -12.0, 4  # UEs that may join a round of the search, their least score, and rounds
+
+
+@dataclass(frozen=True)
+class Attempt:
+    problem: Problem
+    confidence: np.ndarray
+    posterior: Posterior  # of the UEs above 0.5
+    iterations: int
+    converged: bool
+    worth_searching: bool
+    cost: float = 0.0  # nats, for what it assumes beyond the cell's model
+
+    def strays(self) -> int:
+        """How many active UEs do not follow a covariance that was trusted."""
+        rows = self.posterior.rows
+        return int(np.count_nonzero(self.problem.floors[rows] * (self.problem.model.doubt[rows] < TRUSTED)))
+
+    def convincing(self) -> bool:
+        """Many UEs can explain anything, so when there are many their channels must look plausible too."""
+        if len(self.posterior.rows) > 0.6 * len(self.problem.y) and (
+            self.strays() or are_copies(self.posterior.channels)
+        ):
+            return False
+        return self.strays() < 3 and looks_like_noise(self.posterior)
+
+    def beside(self, other: "Attempt", lead: float) -> "Attempt":
+        """The same decisions, less sure where an account that is `lead` nats less probable disagrees."""
+        mixed = self.confidence + expit(-lead) * (other.confidence - self.confidence)
+        return replace(self, confidence=np.where((mixed > 0.5) == (self.confidence > 0.5), mixed, self.confidence))
+
+    def evidence(self) -> float:
+        """The log of the joint probability of y and the active set, less a constant."""
+        problem, found = self.problem, self.posterior
+        count, floored = len(found.rows), found.rows[problem.floors[found.rows] > 0]
+        seen, total = problem.seen_counts(), len(problem.pilots)
+        prior = math.lgamma(count + seen[0]) + math.lgamma(total - count + seen[1])
+        prior += float(np.sum(np.log(problem.doubt[floored]) - FLOOR_COST))
+        prior += float(np.log1p(-problem.doubt[np.setdiff1d(found.rows, floored)]).sum())
+        return prior - problem.y.size * (found.misfit + math.log(problem.noise)) - found.logdet - self.cost
+
+    def detection(self, stated: Problem | None = None) -> Detection:
+        return Detection(self.problem, self.confidence, self.iterations, self.converged, None, self.posterior, stated)
+
+
+def propose(problem: Problem, damping: float, max_iterations: int, most_strangers: int = 0) -> Detection:
+    model, least = problem.model, problem.noise if problem.noise_known else problem.least_noise
+    log_odds, floors, noise, iterations, converged = propagate(
+        problem.y, problem.pilots, model.variances, problem.unit, model.bases, model.slots, problem.doubt,
+        problem.noise, least, *problem.seen_counts(), damping, max_iterations, most_strangers,
+    )  # fmt: skip
+    broken = not math.isfinite(noise + log_odds.max(initial=0))
+    if broken and not problem.single:
+        return Detection(problem, np.zeros(len(log_odds)), iterations, False)
+    if broken or (problem.single and not problem.noise_known and noise < 2 * least):
+        return propose(problem.in_double_precision(), damping, max_iterations, most_strangers)
+    return Detection(replace(problem, noise=noise, floors=floors), expit(log_odds), iterations, converged)
+
+
+def check(proposal: Detection, search_steps: int = 0) -> Attempt:
+    """Replace the likely UEs' confidences by exact ones, from the table that gives the MMSE estimate anyway."""
+    problem, confidence = proposal.problem, proposal.confidence.copy()
+    rows = (confidence > _DOUBTFUL).nonzero()[0]
+    if count_modes(problem, rows) > DIRECT_MODES:
+        rows = (confidence > 0.1).nonzero()[0]
+    if count_modes(problem, rows) > DIRECT_MODES:
+        posterior = joint_posterior(problem, (confidence > 0.5).nonzero()[0])
+        return Attempt(problem, confidence, posterior, proposal.iterations, proposal.converged, False)
+    proposed = confidence[rows]
+    exact = Search(problem, rows, proposed > 0.5)
+    exact.climb()
+    crowded = np.count_nonzero(exact.table.active) >= _CROWDED * (len(problem.y) - problem.interferers)
+    exact.wander(0 if crowded else search_steps // 2)
+    confidence[rows] = found = exact.probabilities()
+    posterior = exact.posterior(found > 0.5)
+    agreed = proposal.converged and np.abs(found - proposed).max(initial=0) < 0.8
+    return Attempt(problem, confidence, posterior, proposal.iterations, proposal.converged, bool(crowded or not agreed))
+
+
+def refine(attempt: Attempt, search_steps: int) -> Attempt:
+    """Rounds of the exact search, each over the active UEs and the outsiders that best match what is left."""
+    if not (search_steps and attempt.worth_searching):
+        return attempt
+    problem, posterior = attempt.problem, attempt.posterior
+    for _ in range(_ROUNDS):
+        scores = screen(problem, posterior)
+        scores[posterior.rows] = np.inf
+        rows = np.argsort(-scores)[: len(posterior.rows) + _OUTSIDERS]
+        rows = np.sort(rows[scores[rows] > _HOPELESS])
+        if count_modes(problem, rows) > 2 * DIRECT_MODES:
+            return attempt
+        walk = Search(problem, rows, np.isin(rows, posterior.rows))
+        walk.climb()
+        walk.wander(search_steps)
+        confidence = np.minimum(attempt.confidence, _DOUBTFUL)
+        confidence[rows] = found = walk.probabilities()
+        before, posterior = posterior, walk.posterior(found > 0.5)
+        settled = np.array_equal(before.rows, posterior.rows)
+        attempt = Attempt(problem, confidence, posterior, attempt.iterations, settled, False, attempt.cost)
+        if settled:
+            break
+    return attempt
