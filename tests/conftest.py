@@ -47,3 +47,8 @@ def paper():
 @pytest.fixture(scope="session")
 def small():
     return Simulation(Scenario(ues=30, antennas=8, pilot_length=12, active=3, snr_db=20))
+
+
+@pytest.fixture
+def store(tmp_path):
+    return str(tmp_path / "store.db")

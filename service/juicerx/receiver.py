@@ -2,15 +2,19 @@
 
 from collections.abc import Mapping
 
+import numpy as np
 from numpy.typing import ArrayLike
 
+from juicerx.cells.window import Arrival, Window, fingerprint
 from juicerx.errors import InvalidInput
-from juicerx.phy import checks, pipeline
+from juicerx.phy import checks, learning, pipeline
 from juicerx.phy.model import Model
-from juicerx.phy.options import Options
+from juicerx.phy.options import LARGEST_INDEX, Options
 from juicerx.phy.reception import Reception
 from juicerx.phy.threads import one_blas_thread
 from juicerx.phy.ues import cell_ues
+
+_FOLD_BLOCKS = 1000  # in a long window, snapshots are summed this often so that memory stays flat
 
 
 class Receiver:
@@ -19,6 +23,7 @@ class Receiver:
     pilots:             (pilot_length, N); a UE's id is its column. Any norm.
     antennas:           M; may be left out when `covariances` is given
     covariances:        (N, M, M), E[h h^H]; without them, channels are white at a gain found from traffic
+    covariance_samples: how many snapshots the covariances were averaged from; without it they count as exact
     powers:             (N,) or one number; an active UE's effective channel is sqrt(power) h
     noise_variance:     of one complex sample of W; estimated from each block if not given
     activity_rate:      the share of UEs active in a block; estimated from each block if not given
@@ -28,7 +33,9 @@ class Receiver:
     estimator:          "mmse", "ls", or "detector" for the detector's own estimate
     hyperparameters:    by detector, as in {"cov-admm": {"rho": 0.5}}
 
-    Any consistent units give the same decisions. Unusable input raises `InvalidInput`.
+    With `learn`, the call that opens a new window first updates the covariances, so results are reproducible.
+    One receiver serves one thread at a time. Any consistent units give the same decisions.
+    Unusable input raises `InvalidInput`.
     """
 
     def __init__(
@@ -37,6 +44,7 @@ class Receiver:
         *,
         antennas: int | None = None,
         covariances: ArrayLike | None = None,
+        covariance_samples: int | None = None,
         powers: ArrayLike | None = None,
         noise_variance: float | None = None,
         activity_rate: float | None = None,
@@ -56,19 +64,51 @@ class Receiver:
             antennas = checks.numbers("covariances", covariances).shape[-1]
         antennas = checks.integer("antennas", antennas, 1, 4096)
         with one_blas_thread:
-            self._ues = cell_ues(pilots, antennas, covariances, powers)
+            self._ues = cell_ues(pilots, antennas, covariances, powers, covariance_samples)
             self._model = Model.empty(len(self._ues[0].pilot), antennas).changed(self._ues)
+        self._window = Window()
+        self._observations: list[learning.Observation] = []
+        self._memories: dict[int, learning.Memory] = {}
 
     def receive(
         self,
         y: ArrayLike,
         *,
+        index: int | None = None,
         noise_variance: float | None = None,
         detector: str | None = None,
         estimator: str | None = None,
     ) -> Reception:
-        """Answer one block of shape (pilot_length, M). The keywords apply to this block only."""
-        model, options = self._model, self._options.overridden(noise_variance, detector, estimator)
-        block = checks.array("y", y, {"pilot_length": model.pilot_length, "antennas": model.antennas})
+        """Answer one block of shape (pilot_length, M). Without an `index`, it follows the block before.
+
+        The other keywords apply to this block only.
+        """
+        options, window = self._options.overridden(noise_variance, detector, estimator), self._window
+        block = checks.array("y", y, {"pilot_length": self._model.pilot_length, "antennas": self._model.antennas})
+        index = None if index is None else checks.integer("index", index, 0, LARGEST_INDEX)
         with one_blas_thread:
-            return pipeline.receive(model, options, block)
+            if not options.learn:
+                return pipeline.receive(self._model, options, block)[0]
+            serial = window.serial
+            counts = window.admit(Arrival(index, fingerprint(index, block)), options.window) is not None
+            if window.serial > serial or len(self._observations) >= _FOLD_BLOCKS:
+                self._learn(publish=window.serial > serial)
+            reception, observation = pipeline.receive(self._model, options, block)
+        if counts and observation:
+            self._observations.append(observation)
+        return reception
+
+    def covariance(self, ue: int) -> np.ndarray | None:
+        """The M x M covariance now in use for a UE; None until one has been given or learned."""
+        found = self._ues[checks.integer("ue", ue, 0, len(self._ues) - 1)].covariance
+        return None if found is None else found.copy()
+
+    def _learn(self, publish: bool) -> None:
+        if self._observations:
+            self._memories |= learning.remember(self._memories, self._ues, learning.joined(self._observations))
+            self._observations.clear()
+        if publish:
+            memories, learned = learning.conclude(self._memories, self._ues)
+            self._memories |= memories
+            self._ues |= learned
+            self._model = self._model.changed(learned)

@@ -28,6 +28,7 @@ _EXAMPLES: dict[type[BaseModel], dict[str, Any]] = {
     schemas.Block: {"y": _Y},
     schemas.Batch: {"y": {part: [rows] * 2 for part, rows in _Y.items()}, "index": 1},
     schemas.NewUe: {"pilot": {"re": [1, -1, -1], "im": [0, 0, 0]}},
+    schemas.Samples: {"samples": _Y},
     schemas.NewCovariance: {"covariance": _COVARIANCE},
 }
 _PARAMETERS: dict[str, dict[str, Any]] = {

@@ -73,7 +73,11 @@ class CellOptions(Body):
     hyperparameters: Settings = Field({}, description='By detector, as in {"cov-admm": {"rho": 0.5}}')
 
 
-class NewCell(CellOptions):
+class Averaged(Body):
+    covariance_samples: Integer | None = Field(None, description="How many snapshots were averaged; null if exact")
+
+
+class NewCell(CellOptions, Averaged):
     pilots: Matrix = Field(description="pilot_length x N; a UE's id is its column, from 0")
     antennas: Integer = Field(description="M")
     covariances: Stack | None = Field(
@@ -82,11 +86,18 @@ class NewCell(CellOptions):
     powers: Reals | None = Field(None, description="N transmit powers; 1 if not given")
 
 
-class NewCovariance(Body):
+class NewCovariance(Averaged):
     covariance: Matrix = Field(description="M x M, E[h h^H]")
 
 
-class NewUe(Body):
+class Samples(Body):
+    samples: Matrix = Field(description="T x M snapshots of h")
+    noise_variance: Annotated[Any, WithJsonSchema({"type": "number", "minimum": 0})] = Field(
+        0, description="In each entry"
+    )
+
+
+class NewUe(Averaged):
     pilot: Vector = Field(description="pilot_length symbols")
     power: Positive = 1.0
     covariance: Matrix | None = Field(None, description="M x M, E[h h^H]")
@@ -115,6 +126,8 @@ class Reply(BaseModel):
     noise_variance: float
     iterations: int
     converged: bool
+    misfit: float = Field(description="About 1 when the cell's model explains the block, and larger the less it does")
+    warnings: list[str] = Field(description="Why the answer deserves care, each as `kind: explanation`")
     solve_ms: float = Field(description="Detection and estimation together")
 
 
@@ -136,6 +149,8 @@ class CellList(BaseModel):
 class Cell(CellSummary, CellOptions):
     model_config = ConfigDict(extra="ignore")
     ues: list[int] = Field(description="The ids of its UEs")
+    window_index: int = Field(description="Of the open window")
+    window_blocks: int = Field(description="Counted in the open window, as of about a second ago")
 
 
 class Covariance(BaseModel):

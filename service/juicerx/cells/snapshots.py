@@ -20,6 +20,7 @@ class Snapshot:
     version: int
     options: Options
     model: Model
+    next_index: int  # when it was taken
 
 
 class Snapshots:
@@ -41,12 +42,14 @@ class Snapshots:
                     raise
                 old = self.current.get(name)
                 if old is None or old.cell_id != cell.id or old.version > cell.version:
-                    old = Snapshot(name, cell.id, 0, Options(), Model.empty(cell.pilot_length, cell.antennas))
+                    old = Snapshot(name, cell.id, 0, Options(), Model.empty(cell.pilot_length, cell.antennas), 0)
                 query = sa.select(*rows.UE_COLUMNS).where(ues.c.cell_id == cell.id, ues.c.version > old.version)
                 changed = connection.execute(query).all()
             present = {row.ue: rows.ue_of(row, cell.antennas) for row in changed if row.source != rows.LEFT}
             model = old.model.changed(present, [row.ue for row in changed]) if changed else old.model
-            self.current[name] = snapshot = Snapshot(name, cell.id, cell.version, rows.options_of(cell), model)
+            self.current[name] = snapshot = Snapshot(
+                name, cell.id, cell.version, rows.options_of(cell), model, cell.next_index
+            )
             return snapshot
 
     def stale(self) -> list[str]:

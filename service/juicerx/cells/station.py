@@ -1,40 +1,107 @@
-"""All the cells that one process serves."""
+"""All the cells that one process serves, and the background work that keeps them in step with the store."""
 
+import logging
+import threading
 import time
-from collections import defaultdict
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from juicerx.cells import journal
+from juicerx.cells.chore import Chore
 from juicerx.cells.database import Database
 from juicerx.cells.snapshots import Snapshot, Snapshots
 from juicerx.cells.store import Store
-from juicerx.errors import NotFound
+from juicerx.cells.tally import Tally
+from juicerx.cells.window import fingerprint
+from juicerx.errors import NotFound, Unavailable
 from juicerx.phy import pipeline
 from juicerx.phy.options import Options
+
+log = logging.getLogger("juicerx")
+
+_FOLLOW_SECONDS = 0.25  # between looks for other processes' writes
+_STORE_SECONDS = 1.0  # of traffic that a crash can cost
+_GRACE_SECONDS = 0.05  # for other processes to store their part of a window that has ended
+_ORPHAN_SECONDS = 10.0  # after which anyone publishes a window that its own process has not
 
 
 class Station:
     def __init__(self, location: str) -> None:
         self._database = Database(location)
         self.store, self.snapshots = Store(self._database), Snapshots(self._database)
-        self._next_index: dict[str, int] = defaultdict(int)
+        self._tallies: dict[str, Tally] = {}
+        self._unsettled: set[str] = set()
+        self._storing = threading.Lock()
+        self._follower = Chore("follow the store", self._follow, _FOLLOW_SECONDS)
+        self._recorder = Chore("store window statistics", self.record, _STORE_SECONDS)
+        self._publisher = Chore("publish covariances", self._publish_soon, _ORPHAN_SECONDS / 2)
 
     def start(self) -> None:
-        for name in self.snapshots.stale():
-            with suppress(NotFound):
-                self.snapshots.refresh(name)
+        """Load every stored cell, and take up windows that an earlier run left unpublished."""
+        for chore in self._follower, self._recorder, self._publisher:
+            chore.start()
+        with suppress(Unavailable):  # the follower reports it, and keeps trying
+            self._follow()
+            self._unsettled.update(journal.overdue(self._database, 0))
+            self._publisher.wake()
 
     def stop(self) -> None:
+        for chore in self._follower, self._recorder, self._publisher:
+            chore.stop(2)
+        try:
+            self.record()
+        except Unavailable as error:
+            log.error("The open windows' last statistics are lost: %s", error)
         self._database.close()
 
     def receive(self, snapshot: Snapshot, options: Options, y: np.ndarray, index: int | None) -> dict[str, Any]:
         """The reply to one checked block. It waits on no write."""
-        index = self._next_index[snapshot.cell_id] if index is None else index
-        self._next_index[snapshot.cell_id] = index + 1
         began = time.perf_counter()
-        reception = pipeline.receive(snapshot.model, options, y)
+        reception, observation = pipeline.receive(snapshot.model, options, y)
         solve_ms = 1e3 * (time.perf_counter() - began)
+
+        tally = self._tallies.get(snapshot.cell_id) or self._tallies.setdefault(snapshot.cell_id, Tally(snapshot))
+        index, urgent = tally.add(snapshot, index, fingerprint(index, y), observation)
+        if urgent:
+            self._recorder.wake()
         position = {"index": index, "window_index": index // options.window, "state_version": snapshot.version}
         return position | vars(reception) | {"solve_ms": solve_ms}
+
+    def record(self) -> None:
+        """Store what has been answered since the last call."""
+        with self._storing:
+            for tally in list(self._tallies.values()):
+                if not (taken := tally.take()):
+                    if getattr(self.snapshots.current.get(tally.name), "cell_id", None) != tally.cell_id:
+                        del self._tallies[tally.cell_id]
+                    continue
+                try:
+                    window, unsettled = journal.append(self._database, tally.name, tally.cell_id, taken)
+                except NotFound:
+                    continue
+                except Unavailable:
+                    tally.put_back(taken)
+                    raise
+                tally.follow(window)
+                if unsettled:
+                    self._unsettled.add(tally.name)
+                    self._publisher.wake()
+
+    def publish(self) -> None:
+        """Learn from the windows that have ended."""
+        self._unsettled.update(journal.overdue(self._database, _ORPHAN_SECONDS))
+        while self._unsettled:
+            with suppress(NotFound):
+                journal.settle(self._database, name := self._unsettled.pop())
+                self.snapshots.refresh(name)
+
+    def _publish_soon(self) -> None:
+        time.sleep(_GRACE_SECONDS)
+        self.publish()
+
+    def _follow(self) -> None:
+        for name in self.snapshots.stale():
+            with suppress(NotFound):
+                self.snapshots.refresh(name)

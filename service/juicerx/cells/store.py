@@ -15,7 +15,7 @@ from juicerx.cells.database import Database
 from juicerx.cells.schema import cells, ues, windows
 from juicerx.phy.model import Ue
 from juicerx.phy.options import Options
-from juicerx.phy.ues import one_ue, with_covariance
+from juicerx.phy.ues import one_ue, trained, with_covariance
 
 
 class Store:
@@ -48,20 +48,29 @@ class Store:
         with self.database.transaction(write=True) as connection:
             connection.execute(cells.delete().where(cells.c.id == rows.find_cell(connection, name, lock=True).id))
 
-    def put_ue(self, name: str, number: int, pilot: ArrayLike, power: float, covariance: ArrayLike | None) -> bool:
+    def put_ue(
+        self, name: str, number: int, pilot: ArrayLike, power: float, covariance: ArrayLike | None, samples: int | None
+    ) -> bool:
         """Join or replace; true if it is new."""
         with self.database.transaction(write=True) as connection:
             cell = rows.find_cell(connection, name, lock=True)
-            ue = one_ue(cell.pilot_length, pilot, power)
-            if covariance is not None:
-                ue = with_covariance(ue, cell.antennas, covariance)
+            ue = with_covariance(one_ue(cell.pilot_length, pilot, power), cell.antennas, covariance, samples)
             return _write_ue(connection, cell, number, ue)
 
-    def put_covariance(self, name: str, number: int, covariance: ArrayLike) -> None:
+    def put_covariance(self, name: str, number: int, covariance: ArrayLike, samples: int | None) -> None:
         with self.database.transaction(write=True) as connection:
             cell = rows.find_cell(connection, name, lock=True)
             ue = rows.ue_of(rows.find_ue(connection, cell, number), cell.antennas)
-            _write_ue(connection, cell, number, with_covariance(ue, cell.antennas, covariance))
+            _write_ue(connection, cell, number, with_covariance(ue, cell.antennas, covariance, samples))
+
+    def add_samples(self, name: str, number: int, samples: ArrayLike, noise_variance: float) -> None:
+        with self.database.transaction(write=True) as connection:
+            cell = rows.find_cell(connection, name, lock=True)
+            row, antennas = rows.find_ue(connection, cell, number), cell.antennas
+            ue, memory = trained(
+                rows.ue_of(row, antennas), rows.memory_of(row, antennas), antennas, samples, noise_variance
+            )
+            _write_ue(connection, cell, number, ue, rows.pack_memory(memory))
 
     def delete_ue(self, name: str, number: int) -> None:
         with self.database.transaction(write=True) as connection:
@@ -77,7 +86,11 @@ class Store:
             present = sa.select(ues.c.ue).where(ues.c.cell_id == cell.id, ues.c.source != rows.LEFT).order_by(ues.c.ue)
             ids = list(connection.scalars(present))
         sizes = {"pilot_length": cell.pilot_length, "antennas": cell.antennas, "ues": ids}
-        return {"name": name, "state_version": cell.version} | sizes | asdict(rows.options_of(cell))
+        progress = {
+            "window_index": (cell.open_index or 0) // rows.options_of(cell).window,
+            "window_blocks": cell.blocks,
+        }
+        return {"name": name, "state_version": cell.version} | progress | sizes | asdict(rows.options_of(cell))
 
     def list_cells(self) -> list[dict[str, Any]]:
         columns = cells.c.name, cells.c.version.label("state_version"), cells.c.pilot_length, cells.c.antennas
@@ -108,8 +121,8 @@ def _ue_values(cell_id: str, number: int, ue: Ue, version: int, serial: int) -> 
     return own | rows.covariance_values(ue, version, serial)
 
 
-def _write_ue(connection: sa.Connection, cell: sa.Row, number: int, ue: Ue) -> bool:
+def _write_ue(connection: sa.Connection, cell: sa.Row, number: int, ue: Ue, memory: bytes | None = None) -> bool:
     version = rows.raise_version(connection, cell)
     before = connection.scalar(ues.delete().where(ues.c.cell_id == cell.id, ues.c.ue == number).returning(ues.c.source))
-    connection.execute(ues.insert().values(_ue_values(cell.id, number, ue, version, cell.serial)))
+    connection.execute(ues.insert().values(_ue_values(cell.id, number, ue, version, cell.serial) | {"memory": memory}))
     return before in (None, rows.LEFT)

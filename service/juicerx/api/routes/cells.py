@@ -56,7 +56,7 @@ async def create_cell(request: Request) -> Response:
     def create(name: str) -> bool:
         options = Options(**{option: getattr(body, option) for option in schemas.CellOptions.model_fields})
         antennas = checks.integer("antennas", body.antennas, 1, 4096)
-        members = cell_ues(body.pilots, antennas, body.covariances, body.powers)
+        members = cell_ues(body.pilots, antennas, body.covariances, body.powers, body.covariance_samples)
         return _store(request).put_cell(name, antennas, members, options)
 
     return await _cell(request, 201 if await _write(request, create) else 200)
@@ -84,7 +84,15 @@ async def change_options(request: Request) -> Response:
 async def join_ue(request: Request) -> Response:
     """Add a UE, or replace it. Other UEs keep their ids."""
     body = await read(request, schemas.NewUe)
-    created = await _write(request, _store(request).put_ue, ue_id(request), body.pilot, body.power, body.covariance)
+    created = await _write(
+        request,
+        _store(request).put_ue,
+        ue_id(request),
+        body.pilot,
+        body.power,
+        body.covariance,
+        body.covariance_samples,
+    )
     return await _ue(request, schemas.Ue, 201 if created else 200)
 
 
@@ -97,12 +105,20 @@ async def get_ue(request: Request) -> Response:
 async def set_covariance(request: Request) -> Response:
     """Takes effect at once, and learning for this UE starts afresh from it."""
     body = await read(request, schemas.NewCovariance)
-    await _write(request, _store(request).put_covariance, ue_id(request), body.covariance)
+    await _write(request, _store(request).put_covariance, ue_id(request), body.covariance, body.covariance_samples)
     return await _ue(request, schemas.Covariance)
 
 
 @router.get("/{cell}/ues/{ue}/covariance", tags=["Covariances"], **described(schemas.Covariance))
 async def get_covariance(request: Request) -> Response:
+    return await _ue(request, schemas.Covariance)
+
+
+@router.post("/{cell}/ues/{ue}/samples", tags=["Covariances"], **described(schemas.Covariance, schemas.Samples))
+async def add_samples(request: Request) -> Response:
+    """Channel snapshots from a training phase. They add to earlier ones, and replace any other covariance."""
+    body = await read(request, schemas.Samples)
+    await _write(request, _store(request).add_samples, ue_id(request), body.samples, body.noise_variance)
     return await _ue(request, schemas.Covariance)
 
 

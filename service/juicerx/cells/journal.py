@@ -1,0 +1,112 @@
+"""Learning in the store: append what a process has seen, and turn ended windows into covariances exactly once."""
+
+import time
+import uuid
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import sqlalchemy as sa
+
+from juicerx.cells import rows
+from juicerx.cells.database import Database
+from juicerx.cells.schema import cells, observations, ues, windows
+from juicerx.cells.window import Arrival, Window
+from juicerx.errors import NotFound
+from juicerx.phy import learning
+from juicerx.phy.model import Ue
+
+# In a long window, stored snapshots are summed into each UE's fixed-size memory whenever they pass this size.
+_FOLD_BYTES = 16 << 20
+
+
+def append(database: Database, name: str, cell_id: str, arrivals: Sequence[Arrival]) -> tuple[Window, bool]:
+    """Count the arrivals. Returns the window as it now stands, and whether they gave `settle` work to do."""
+    with database.transaction(write=True) as connection:
+        cell = rows.find_cell(connection, name, lock=True)
+        if cell.id != cell_id:
+            raise NotFound("cell", f"{name!r} has been replaced")
+        window, length, by_serial = rows.window_of(cell), rows.options_of(cell).window, defaultdict(list)
+        for arrival in arrivals:
+            if (serial := window.admit(arrival, length)) is not None and arrival.observation:
+                by_serial[serial].append((arrival.version, arrival.observation))
+        ended = window.serial > cell.serial
+        values = rows.window_values(window) | ({"ended_at": time.time()} if ended else {})
+        connection.execute(windows.update().where(windows.c.cell_id == cell.id).values(values))
+        for serial, found in by_serial.items():
+            data = rows.pack_observations(found, cell.antennas)
+            connection.execute(
+                observations.insert().values(
+                    id=uuid.uuid4().hex, cell_id=cell.id, serial=serial, size=len(data), data=data
+                )
+            )
+        stored = connection.scalar(sa.select(sa.func.sum(observations.c.size)).where(observations.c.cell_id == cell.id))
+    return window, ended or (stored or 0) > _FOLD_BYTES
+
+
+def overdue(database: Database, seconds: float) -> list[str]:
+    """Cells with a window that ended this long ago and was never published: its process may have died."""
+    waiting = windows.c.published < windows.c.serial, windows.c.ended_at <= time.time() - seconds
+    with database.transaction() as connection:
+        return list(connection.scalars(sa.select(cells.c.name).join(windows).where(*waiting)))
+
+
+def settle(database: Database, name: str) -> None:
+    """Sum stored snapshots into the UEs' memories and, if a window has ended, publish new covariances.
+
+    The work is done outside any lock. Whoever commits first wins, and anyone else's result is dropped whole.
+    """
+    with database.transaction() as connection:
+        cell = rows.find_cell(connection, name)
+        ended, learn = cell.published < cell.serial, rows.options_of(cell).learn
+        due = observations.c.cell_id == cell.id, observations.c.serial < (cell.serial if ended else cell.serial + 1)
+        chunks = connection.execute(sa.select(observations.c.id, observations.c.data).where(*due)).all()
+        if not (ended or chunks):
+            return
+        present = sa.select(ues).where(ues.c.cell_id == cell.id, ues.c.source != rows.LEFT)
+        members = connection.execute(present).all() if learn else []
+
+    before = {row.ue: rows.ue_of(row, cell.antennas) for row in members}
+    memories = {row.ue: rows.memory_of(row, cell.antennas) for row in members if row.memory}
+    records = np.frombuffer(b"".join(chunk.data for chunk in chunks), rows.observation_type(cell.antennas))
+    written = {row.ue: row.written_version for row in members}
+    records = records[records["version"] >= [written.get(ue, 0) for ue in records["ue"].tolist()]]
+    changed = learning.remember(
+        memories, before, learning.Observation(*(records[key] for key in ("ue", "snapshot", "noise", "weight")))
+    )
+    concluded, learned = learning.conclude(memories | changed, before) if ended else ({}, {})
+
+    with database.transaction(write=True) as connection:
+        now = rows.find_cell(connection, name, lock=True)
+        taken = observations.c.id.in_([chunk.id for chunk in chunks])
+        if (now.id, now.published) != (cell.id, cell.published) or connection.scalar(
+            sa.select(sa.func.count()).where(taken)
+        ) != len(chunks):
+            return
+        connection.execute(observations.delete().where(taken))
+        if ended:
+            connection.execute(windows.update().where(windows.c.cell_id == cell.id).values(published=cell.serial))
+        _write(
+            connection,
+            cell,
+            rows.raise_version(connection, now) if ended and learn else now.version,
+            changed | concluded,
+            learned,
+        )
+
+
+def _write(
+    connection: sa.Connection,
+    cell: sa.Row,
+    version: int,
+    memories: Mapping[int, learning.Memory],
+    learned: Mapping[int, Ue],
+) -> None:
+    """An operator's write since `cell` was read stands."""
+    untouched = ues.c.cell_id == cell.id, ues.c.ue == sa.bindparam("number"), ues.c.written_version <= cell.version
+    for changes in (
+        [{"number": ue, "memory": rows.pack_memory(memory)} for ue, memory in memories.items()],
+        [{"number": ue} | rows.covariance_values(new, version, cell.serial) for ue, new in learned.items()],
+    ):
+        if changes:
+            connection.execute(ues.update().where(*untouched), changes)
