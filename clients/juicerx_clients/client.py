@@ -139,8 +139,20 @@ class RemoteCell:
     def delete(self) -> None:
         self._request("DELETE", self._path)
 
-    def join(self, ue: int, pilot: ArrayLike, *, power: float = 1.0, covariance: ArrayLike | None = None) -> None:
-        self._request("PUT", self._ue(ue), _arrays(pilot=pilot, covariance=covariance) | {"power": power})
+    def join(
+        self,
+        ue: int,
+        pilot: ArrayLike,
+        *,
+        power: float = 1.0,
+        covariance: ArrayLike | None = None,
+        covariance_samples: int | None = None,
+    ) -> None:
+        self._request(
+            "PUT",
+            self._ue(ue),
+            _arrays(pilot=pilot, covariance=covariance) | {"power": power, "covariance_samples": covariance_samples},
+        )
 
     def leave(self, ue: int) -> None:
         self._request("DELETE", self._ue(ue))
@@ -152,8 +164,16 @@ class RemoteCell:
             name: np.array(codec.read_array(name, found[name])) for name in ("pilot", "covariance") if found[name]
         }
 
-    def set_covariance(self, ue: int, covariance: ArrayLike) -> None:
-        self._request("PUT", f"{self._ue(ue)}/covariance", _arrays(covariance=covariance))
+    def set_covariance(self, ue: int, covariance: ArrayLike, *, covariance_samples: int | None = None) -> None:
+        self._request(
+            "PUT",
+            f"{self._ue(ue)}/covariance",
+            _arrays(covariance=covariance) | {"covariance_samples": covariance_samples},
+        )
+
+    def add_samples(self, ue: int, samples: ArrayLike, *, noise_variance: float = 0.0) -> None:
+        """Training snapshots of h, (T, M), with this much noise in each entry."""
+        self._request("POST", f"{self._ue(ue)}/samples", _arrays(samples=samples) | {"noise_variance": noise_variance})
 
     def _ue(self, ue: int) -> str:
         return f"{self._path}/ues/{quote(str(ue), safe='')}"

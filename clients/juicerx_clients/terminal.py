@@ -50,6 +50,7 @@ def print_scores(reports: Mapping[str, Mapping[str, Any]]) -> None:
             "Support recovery rate (SRR)": figure(report["srr"], 4),
             "NASE, dB": figure(report["nase_db"]),
             "NASE of oracle MMSE, dB": figure(report["oracle_nase_db"]),
+            "Warnings": ", ".join(f"{count} {kind}" for kind, count in report["warnings"].items()) or "none",
             "Solve p50 / p99, ms": " / ".join(map(figure, report["solve_ms"].values())),
             "Round trip p50 / p99, ms": " / ".join(map(figure, report["round_trip_ms"].values())),
         }

@@ -23,6 +23,16 @@ def test_simulate_replays_a_channel_file_and_removes_its_cell(service, client, t
     assert client.cells() == before
 
 
+def test_simulate_shows_a_cold_cell_learning_through_churn(service, tmp_path):
+    size = ["--ues", 30, "--antennas", 12, "--active", 4, "--window", 150, "--blocks", 600, "--power-error-db", 2]
+    run = juicerx(
+        "simulate", "--url", service.url, *size, "--cold", "--churn", 0.1, "--json", "--plot", tmp_path / "w.png"
+    )
+    first, *_, last = (row["nase_db"] - row["oracle_nase_db"] for row in json.loads(run.stdout)["windows"])
+    assert last < 1 < first
+    assert (tmp_path / "w.png").stat().st_size > 10_000
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [

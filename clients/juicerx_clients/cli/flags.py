@@ -1,5 +1,7 @@
 """Flags that several commands share."""
 
+from collections.abc import Collection
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Context, Option
@@ -49,3 +51,10 @@ def refuse_others(context: Context, mode: str, allowed: set[str]) -> None:
             raise InvalidInput(
                 parameter.opts[0], f"got it with --{mode}, which does not use it; expected one or the other"
             )
+
+
+def check_output(flag: str, path: Path, suffixes: Collection[str]) -> None:
+    """Before a long run, make sure that its result will have somewhere to go."""
+    if path.suffix.lower() not in suffixes:
+        raise InvalidInput(flag, f"got {path}; expected a name ending in {', '.join(suffixes)}")
+    path.parent.mkdir(parents=True, exist_ok=True)

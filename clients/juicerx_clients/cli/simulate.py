@@ -1,6 +1,6 @@
 import uuid
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Context, Option
 
@@ -23,6 +23,18 @@ def simulate(
     snr_db: flags.Snr = 13,
     spread_deg: flags.Spread = 10,
     channels: Annotated[Path | None, Option(help="Replay this file's UEs x snapshots x antennas.")] = None,
+    window: Annotated[int, Option(help="tau_s, in blocks.")] = 1000,
+    learn: Annotated[bool, Option(help="Let the cell update its covariances.")] = True,
+    cold: Annotated[bool, Option("--cold", help="Give the cell no covariances.")] = False,
+    unknown_noise: Annotated[bool, Option("--unknown-noise", help="Give the cell no noise variance.")] = False,
+    moving: Annotated[float, Option(help="Share of the UEs that turn after each window.")] = 0,
+    turn_deg: Annotated[float, Option(help="By how much.")] = 10,
+    churn: Annotated[float, Option(help="Share of the UEs that leave for each window, and then rejoin.")] = 0,
+    power_error_db: Annotated[float, Option(help="Standard deviation of the power-control error.")] = 0,
+    interferers: Annotated[int, Option(help="Unregistered UEs in every block.")] = 0,
+    tones: Annotated[int, Option(help="Unmodulated carriers in every block.")] = 0,
+    interference_db: Annotated[float, Option(help="The power of each over that of a registered UE.")] = 0,
+    plot: Annotated[Path | None, Option(help="Draw NASE and errors, window by window, into this PNG.")] = None,
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:
@@ -33,14 +45,24 @@ def simulate(
     from juicerx_clients.simulator import Simulation
 
     simulation = Simulation(flags.scenario_of(context), read_channels(channels) if channels else None)
+    known: dict[str, Any] = simulation.cell() | {"learn": learn, "detector": detector, "estimator": estimator}
+    known |= ({"covariances": None, "covariance_samples": None} if cold else {}) | (
+        {"noise_variance": None} if unknown_noise else {}
+    )
+    if plot:
+        flags.check_output("--plot", plot, (".png", ".svg", ".pdf"))
     with Client(url) as client:
         name = cell or f"simulate-{uuid.uuid4().hex[:8]}"
-        remote = client.create_cell(name, **simulation.cell(), detector=detector, estimator=estimator)
+        remote = client.create_cell(name, **known)
         try:
             report = stream(remote, simulation, terminal.progress(range(blocks), "Streaming"))
         finally:
             if cell is None:
                 remote.delete()
+    if plot:
+        from juicerx_clients.evaluation.figures import draw_windows
+
+        draw_windows(report["windows"]).savefig(plot)
     if as_json:
         terminal.print_json(report)
     else:

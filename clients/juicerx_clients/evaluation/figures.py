@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 Rows = list[dict[str, Any]]
 
@@ -75,4 +76,26 @@ def draw_results(axis: str, label: str | None, rows: Rows) -> Figure:
     if not any(line.get_xydata().size for line in panels[0].get_lines()):  # type: ignore[union-attr]
         panels[0].set(xlim=(1e-5, 1), ylim=(1e-4, 1), title="No level had both kinds of error: try a lower SNR")
     panels[0].set(xscale="log", yscale="log", xlabel="False alarms a silent UE", ylabel="Misses a transmission")
+    return add_legend(figure)
+
+
+def draw_windows(rows: Rows) -> Figure:
+    """The "windows" of a streamed run."""
+    figure, (accuracy, errors) = canvas(2)
+    columns = {key: np.array([row[key] for row in rows], float) for key in rows[0]}
+    accuracy.plot(columns["window"], columns["nase_db"], label="receiver", **_LOOKS["ep"])
+    accuracy.plot(
+        columns["window"], columns["oracle_nase_db"], label="oracle MMSE", marker=".", **_LOOKS["oracle-mmse"]
+    )
+    for key, marker in ("misses", "v"), ("false_alarms", "^"):
+        errors.plot(
+            columns["window"],
+            1000 * columns[key] / np.maximum(columns["transmissions"], 1),
+            marker=marker,
+            label=key.replace("_", " "),
+        )
+    accuracy.set(xlabel="Window", ylabel="NASE, dB")
+    errors.set(xlabel="Window", ylabel="Errors in 1000 transmissions", ylim=(0, None))
+    for panel in accuracy, errors:
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return add_legend(figure)

@@ -16,11 +16,11 @@ _AT_ONCE = 16  # silent UEs in one table
 
 
 class Oracle:
-    """Knows the simulated cell's true covariances and noise."""
+    """Knows the simulated cell's true covariances in one window, and its noise."""
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Simulation, window: int = 0) -> None:
         scenario, self._noise_variance = simulation.scenario, simulation.noise_variance
-        ues = cell_ues(simulation.pilots, scenario.antennas, simulation.covariances, simulation.powers)
+        ues = cell_ues(simulation.pilots, scenario.antennas, simulation.true_covariances(window), None)
         self.model = Model.empty(scenario.pilot_length, scenario.antennas).changed(ues)
 
     def told(self, block: Block) -> Detection:

@@ -34,7 +34,7 @@ def reproduce(folder: Path, seed: int, **run: Any) -> list[dict[str, Any]]:
     # ep's exact search is off here, so that an iteration count means what it says.
     converging = Scenario(snr_db=19, seed=seed)
     by_iteration = sweep(
-        "iterations", _ITERATIONS, CURVES, scenario=converging, hyperparameters={"ep": {"probes": 0}}, **run
+        "iterations", _ITERATIONS, CURVES, scenario=converging, hyperparameters={"ep": {"search_steps": 0}}, **run
     ).rows
 
     figure, panels = figures.canvas(3)

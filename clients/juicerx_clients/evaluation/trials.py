@@ -11,9 +11,11 @@ from juicerx.errors import InvalidInput
 from juicerx.phy import checks, pipeline
 from juicerx.phy.detectors import DETECTORS
 from juicerx.phy.detectors.detection import Detection
+from juicerx.phy.model import Model
 from juicerx.phy.options import Options
 from juicerx.phy.problem import Problem
 from juicerx.phy.threads import one_blas_thread
+from juicerx.phy.ues import cell_ues
 from juicerx_clients.evaluation.oracles import Oracle
 from juicerx_clients.evaluation.score import Score
 from juicerx_clients.simulator import Block, Scenario, Simulation
@@ -73,8 +75,11 @@ class _Cell:
     def __init__(self, simulation: Simulation, hyperparameters: Settings) -> None:
         self.simulation, self._oracle = simulation, Oracle(simulation)
         self._options = Options(simulation.noise_variance, hyperparameters=hyperparameters)
+        scenario = simulation.scenario
+        told = cell_ues(simulation.pilots, scenario.antennas, simulation.covariances, simulation.powers)
+        self._model = Model.empty(scenario.pilot_length, scenario.antennas).changed(told)
         # Users' detectors get the units that papers use: a UE's mean gain is 1.
-        self._gain = float(self._oracle.model.gains.mean())
+        self._gain = float(self._model.gains.mean())
         self._covariances = simulation.covariances * (simulation.powers / self._gain)[:, None, None]
         self._covariances.flags.writeable = False
 
@@ -83,11 +88,11 @@ class _Cell:
             return self._run_users(name, detector, block.y)
         if detector in ORACLES:
             return self._oracle.genie(block) if detector == "genie" else self._oracle.told(block)
-        return pipeline.detect(self._oracle.model, replace(self._options, detector=detector), block.y)
+        return pipeline.detect(self._model, replace(self._options, detector=detector), block.y)
 
     def _run_users(self, name: str, detector: UserDetector, y: np.ndarray) -> Detection:
         simulation, count = self.simulation, len(self._covariances)
-        problem = Problem.of(self._oracle.model, y, simulation.noise_variance)
+        problem = Problem.of(self._model, y, simulation.noise_variance)
         result = detector(
             y / math.sqrt(self._gain),
             simulation.pilots.copy(),

@@ -5,6 +5,24 @@ from dataclasses import dataclass
 from juicerx.phy import checks
 
 TRAFFIC = ("fixed", "sporadic", "burst")
+_WHOLE = {
+    "ues": (1, 100_000),
+    "antennas": (1, 1024),
+    "pilot_length": (1, 4096),
+    "window": (1, 10**9),
+    "interferers": (0, 1000),
+    "tones": (0, 1000),
+    "seed": (0, 2**63),
+}
+_REAL = {
+    "snr_db": (-50, 100),
+    "spread_deg": (0, 90),
+    "moving": (0, 1),
+    "turn_deg": (-180, 180),
+    "churn": (0, 0.5),
+    "power_error_db": (0, 30),
+    "interference_db": (-100, 100),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,6 +34,12 @@ class Scenario:
                  `ues / active` blocks, at a Beta(3, 4) time as in 3GPP TR 37.868
     snr_db:      a UE and antenna after despreading, E|x|^2 / sigma^2, as power control aims for it
     spread_deg:  standard deviation of the paths' angles about a UE's mean angle
+    window:      tau_s: UEs move, leave and return between windows of this many blocks
+    moving, turn_deg: this share of the UEs turns by this angle after each window
+    churn:       this share of the UEs leaves after each window, and comes back one window later with no covariance
+    power_error_db: standard deviation of each UE's lasting power-control error, which the receiver is not told
+    interferers, tones: unregistered transmitters in every block, with random pilots or at a fixed frequency
+    interference_db: the power of each over that of a registered UE
     """
 
     ues: int = 200
@@ -25,13 +49,22 @@ class Scenario:
     traffic: str = "fixed"
     snr_db: float = 13.0
     spread_deg: float = 10.0
+    window: int = 1000
+    moving: float = 0.0
+    turn_deg: float = 10.0
+    churn: float = 0.0
+    power_error_db: float = 0.0
+    interferers: int = 0
+    tones: int = 0
+    interference_db: float = 0.0
     seed: int = 0
 
     def __post_init__(self) -> None:
-        for name, most in ("ues", 100_000), ("antennas", 1024), ("pilot_length", 4096):
-            vars(self)[name] = checks.integer(name, getattr(self, name), 1, most)
-        vars(self)["seed"] = checks.integer("seed", self.seed, 0, 2**63)
+        for name, bounds in _WHOLE.items():
+            vars(self)[name] = checks.integer(name, getattr(self, name), *bounds)
+        for name, limits in _REAL.items():
+            checks.number(name, getattr(self, name), *limits)
         checks.choice("traffic", self.traffic, TRAFFIC)
-        (checks.integer if self.traffic == "fixed" else checks.number)("active", self.active, 0, self.ues)
-        checks.number("snr_db", self.snr_db, -50, 100)
-        checks.number("spread_deg", self.spread_deg, 0, 90)
+        (checks.integer if self.traffic == "fixed" else checks.number)(
+            "active", self.active, 0, self.ues - round(self.churn * self.ues)
+        )
