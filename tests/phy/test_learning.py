@@ -98,7 +98,7 @@ def test_the_estimate_beats_the_sample_covariance_and_converges(paper, linear_ar
     assert divergence(estimate([few])[0]) < 0.7 * divergence(few.outer / 5)
     assert distance(estimate([moments(20_000, 0.5)])[0], true) < 0.06
     scores = contradictions(np.tile(true, (300, 1, 1)), [moments(30, 0.5) for _ in range(300)])
-    assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.2)
+    assert (np.mean(scores), np.std(scores)) == pytest.approx((0, 1), abs=0.2)
 
 
 def counted(window, indices, salt=0):

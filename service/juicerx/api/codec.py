@@ -22,7 +22,7 @@ class Malformed(InvalidInput):
 
 def dumps(value: Any, media_type: str) -> bytes:
     if media_type == MSGPACK:
-        return msgpack.packb(value, default=_to_msgpack)
+        return msgpack.packb(value, default=_to_msgpack, buf_size=8192)
     return orjson.dumps(value, default=_to_json, option=orjson.OPT_SERIALIZE_NUMPY)
 
 

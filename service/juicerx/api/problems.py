@@ -1,6 +1,7 @@
 """Every error leaves as an RFC 9457 problem document."""
 
 import json
+import logging
 from collections.abc import Mapping
 from http import HTTPStatus
 
@@ -10,6 +11,8 @@ from starlette.requests import ClientDisconnect
 
 from juicerx.api.codec import Malformed
 from juicerx.errors import InvalidInput, JuicerxError, NotFound, TooLarge, Unavailable
+
+log = logging.getLogger("juicerx")
 
 PROBLEM = "application/problem+json"
 
@@ -32,23 +35,26 @@ def problem(status: int, field: str | None, detail: str, headers: Mapping[str, s
     return Response(json.dumps(document), status, headers, PROBLEM)
 
 
-def add_handlers(app: FastAPI) -> None:
-    @app.exception_handler(JuicerxError)
-    async def ours(_: Request, error: JuicerxError) -> Response:
+def response_to(error: Exception) -> Response:
+    if isinstance(error, JuicerxError):
         status = next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
         return problem(
             status, error.field, error.detail, {"Retry-After": "1"} if isinstance(error, Unavailable) else None
         )
+    if isinstance(error, ClientDisconnect):
+        return problem(400, "body", "got part of a body before the connection closed; expected all of it")
+    log.error("A request failed", exc_info=error)
+    return problem(500, None, f"the service failed with {type(error).__name__}; its log has the traceback")
+
+
+def add_handlers(app: FastAPI) -> None:
+    async def failed(_: Request, error: Exception) -> Response:
+        return response_to(error)
+
+    for kind in JuicerxError, ClientDisconnect, Exception:
+        app.add_exception_handler(kind, failed)
 
     @app.exception_handler(HTTPException)
     async def routing(request: Request, error: HTTPException) -> Response:
         detail = f"got {request.method} {request.scope['path']!r}; expected a route that /docs lists"
         return problem(error.status_code, None, detail, error.headers)
-
-    @app.exception_handler(ClientDisconnect)
-    async def gone(_: Request, __: ClientDisconnect) -> Response:
-        return problem(400, "body", "got part of a body before the connection closed; expected all of it")
-
-    @app.exception_handler(Exception)
-    async def bug(_: Request, error: Exception) -> Response:
-        return problem(500, None, f"the service failed with {type(error).__name__}; its log has the traceback")

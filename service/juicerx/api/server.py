@@ -2,6 +2,7 @@
 
 import logging
 import socket
+import sys
 
 import uvicorn
 
@@ -13,8 +14,11 @@ from juicerx.errors import Unavailable
 def serve(settings: Settings) -> None:
     logging.basicConfig(format="%(message)s")
     logging.getLogger("juicerx").setLevel(logging.INFO)
+    sys.setswitchinterval(0.0005)  # how long background work may keep a block waiting for the GIL
     with _listen(settings) as listener:
-        config = uvicorn.Config(create_app(settings), log_config=None, access_log=False, timeout_keep_alive=75)
+        config = uvicorn.Config(
+            create_app(settings), log_config=None, access_log=False, timeout_keep_alive=75, proxy_headers=False
+        )
         uvicorn.Server(config).run([listener])
 
 

@@ -1,6 +1,8 @@
 """Work that repeats off the block path."""
 
 import logging
+import os
+import sys
 import threading
 from collections.abc import Callable
 
@@ -30,6 +32,8 @@ class Chore:
             self._thread.join(seconds)
 
     def _run(self) -> None:
+        if sys.platform == "linux":  # where a priority belongs to a thread: on a shared core, blocks come first
+            os.setpriority(os.PRIO_PROCESS, 0, min(os.getpriority(os.PRIO_PROCESS, 0) + 8, 19))
         failing = False
         while True:
             self._woken.wait(self._seconds)

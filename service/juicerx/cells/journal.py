@@ -18,6 +18,7 @@ from juicerx.phy.model import Ue
 
 # In a long window, stored snapshots are summed into each UE's fixed-size memory whenever they pass this size.
 _FOLD_BYTES = 16 << 20
+_UES_AT_ONCE = 8
 
 
 def append(database: Database, name: str, cell_id: str, arrivals: Sequence[Arrival]) -> tuple[Window, bool]:
@@ -66,15 +67,13 @@ def settle(database: Database, name: str) -> None:
         present = sa.select(ues).where(ues.c.cell_id == cell.id, ues.c.source != rows.LEFT)
         members = connection.execute(present).all() if learn else []
 
-    before = {row.ue: rows.ue_of(row, cell.antennas) for row in members}
-    memories = {row.ue: rows.memory_of(row, cell.antennas) for row in members if row.memory}
     records = np.frombuffer(b"".join(chunk.data for chunk in chunks), rows.observation_type(cell.antennas))
-    written = {row.ue: row.written_version for row in members}
-    records = records[records["version"] >= [written.get(ue, 0) for ue in records["ue"].tolist()]]
-    changed = learning.remember(
-        memories, before, learning.Observation(*(records[key] for key in ("ue", "snapshot", "noise", "weight")))
-    )
-    concluded, learned = learning.conclude(memories | changed, before) if ended else ({}, {})
+    memories: dict[int, bytes] = {}
+    learned: dict[int, Ue] = {}
+    for start in range(0, len(members), _UES_AT_ONCE):
+        began = time.perf_counter()
+        _learn(members[start : start + _UES_AT_ONCE], records, cell.antennas, ended, memories, learned)
+        time.sleep(min(2 * (time.perf_counter() - began), 0.01))  # so that blocks catch up, and never queue for long
 
     with database.transaction(write=True) as connection:
         now = rows.find_cell(connection, name, lock=True)
@@ -87,25 +86,46 @@ def settle(database: Database, name: str) -> None:
         if ended:
             connection.execute(windows.update().where(windows.c.cell_id == cell.id).values(published=cell.serial))
         _write(
-            connection,
-            cell,
-            rows.raise_version(connection, now) if ended and learn else now.version,
-            changed | concluded,
-            learned,
+            connection, cell, rows.raise_version(connection, now) if ended and learn else now.version, memories, learned
         )
+
+
+def _learn(
+    members: Sequence[sa.Row],
+    records: np.ndarray,
+    antennas: int,
+    ended: bool,
+    packed: dict[int, bytes],
+    learned: dict[int, Ue],
+) -> None:
+    """Add these UEs' new memories to `packed`, and those with a new covariance to `learned`."""
+    before, memories = (
+        {row.ue: rows.ue_of(row, antennas) for row in members},
+        {row.ue: rows.memory_of(row, antennas) for row in members},
+    )
+    own = records[np.isin(records["ue"], list(before))]
+    own = own[np.any([(own["ue"] == row.ue) & (own["version"] >= row.written_version) for row in members], axis=0)]
+    changed = learning.remember(
+        memories, before, learning.Observation(own["ue"], own["snapshot"], own["noise"], own["weight"])
+    )
+    if ended:
+        concluded, new = learning.conclude(memories | changed, before)
+        changed |= concluded
+        learned |= new
+    packed |= {ue: rows.pack_memory(memory) for ue, memory in changed.items()}
 
 
 def _write(
     connection: sa.Connection,
     cell: sa.Row,
     version: int,
-    memories: Mapping[int, learning.Memory],
+    memories: Mapping[int, bytes],
     learned: Mapping[int, Ue],
 ) -> None:
     """An operator's write since `cell` was read stands."""
     untouched = ues.c.cell_id == cell.id, ues.c.ue == sa.bindparam("number"), ues.c.written_version <= cell.version
     for changes in (
-        [{"number": ue, "memory": rows.pack_memory(memory)} for ue, memory in memories.items()],
+        [{"number": ue, "memory": memory} for ue, memory in memories.items()],
         [{"number": ue} | rows.covariance_values(new, version, cell.serial) for ue, new in learned.items()],
     ):
         if changes:

@@ -46,18 +46,23 @@ class Moments:
         return Moments(*(value * share for value in vars(self).values()))
 
 
-def contradictions(covariances: np.ndarray, moments: Sequence[Moments]) -> np.ndarray:
+def contradictions(covariances: Sequence[np.ndarray], moments: Sequence[Moments]) -> list[float]:
     """How many standard deviations each set of snapshots lies from its covariance."""
-    samples, noise, counts, scale = _normalised(moments)
-    excess, deviation = _distance(covariances / scale[:, None, None], samples, noise, counts)
-    return excess / deviation
+    found = []
+    for part in _parts(moments):
+        samples, noise, counts, scale = _normalised(moments[part])
+        excess, deviation = _distance(np.array(covariances[part]) / scale[:, None, None], samples, noise, counts)
+        found += (excess / deviation).tolist()
+    return found
 
 
 def estimate(moments: Sequence[Moments]) -> list[np.ndarray]:
     """A positive semidefinite covariance for each."""
-    return [
-        found for start in range(0, len(moments), _AT_ONCE) for found in _estimate(moments[start : start + _AT_ONCE])
-    ]
+    return [found for part in _parts(moments) for found in _estimate(moments[part])]
+
+
+def _parts(moments: Sequence[Moments]) -> list[slice]:
+    return [slice(start, start + _AT_ONCE) for start in range(0, len(moments), _AT_ONCE)]
 
 
 def _estimate(moments: Sequence[Moments]) -> np.ndarray:

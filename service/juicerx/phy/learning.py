@@ -7,7 +7,7 @@ import numpy as np
 
 from juicerx.phy.covariance import Moments, contradictions, estimate
 from juicerx.phy.detectors.detection import Detection
-from juicerx.phy.kernels.jit import kernel
+from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, whiten
 from juicerx.phy.kernels.simd import energy
 from juicerx.phy.model import Ue
@@ -58,7 +58,7 @@ def observe(detection: Detection) -> Observation | None:
     return Observation(problem.model.ids[rows[kept]], snapshots * scale[:, None], noise * scale**2, weights)
 
 
-@kernel
+@short_kernel
 def _despread(
     y: np.ndarray, pilots: np.ndarray, sure: np.ndarray, spare: int, noise: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -116,27 +116,34 @@ def conclude(memories: Mapping[int, Memory], ues: Mapping[int, Ue]) -> tuple[dic
 
     A given covariance stays until the traffic contradicts it. One that was estimated improves as snapshots come.
     """
+    recents = {n: memory.recent for n, memory in memories.items() if memory.recent and memory.recent.count >= _FEWEST}
+    lately, histories = _contradictions(ues, recents), {}
+    for number, recent in recents.items():
+        history, score = memories[number].history_of(ues[number]), lately.get(number, 0.0)
+        if history is None or score > _MOVED:
+            histories[number] = recent
+        else:
+            histories[number] = (
+                history.capped(recent.count if score > _CONTRADICTED else max(_MEMORY, recent.count)) + recent
+            )
+    overall = _contradictions(
+        ues, {number: history for number, history in histories.items() if ues[number].source == "given"}
+    )
+
     changed, due = {}, {}
-    for number, memory in memories.items():
-        if not (recent := memory.recent) or recent.count < _FEWEST:
-            continue
-        ue, history = ues[number], memory.history_of(ues[number])
-        lately = 0.0 if ue.covariance is None else contradictions(ue.covariance[None], [recent])[0]
-        if history is None or lately > _MOVED:
-            history = recent
-        else:
-            history = history.capped(recent.count if lately > _CONTRADICTED else max(_MEMORY, recent.count)) + recent
-        unused = memory.unused + recent.count
-        if ue.covariance is None or lately > _CONTRADICTED:
-            refit = True
-        elif ue.source == "given":
-            refit = contradictions(ue.covariance[None], [history])[0] > _CONTRADICTED
-        else:
-            refit = unused >= _GROWTH * history.count
-        changed[number] = Memory(history, None, 0.0 if refit else unused)
-        if refit:
+    for number, history in histories.items():
+        unused = memories[number].unused + recents[number].count
+        outgrown = overall[number] > _CONTRADICTED if number in overall else unused >= _GROWTH * history.count
+        if outgrown or lately.get(number, np.inf) > _CONTRADICTED:
             due[number] = history
+        changed[number] = Memory(history, None, 0.0 if number in due else unused)
     return changed, {
         number: replace(ues[number], covariance=covariance, source="learned", samples=round(history.count))
         for (number, history), covariance in zip(due.items(), estimate(list(due.values())), strict=True)
     }
+
+
+def _contradictions(ues: Mapping[int, Ue], moments: Mapping[int, Moments]) -> dict[int, float]:
+    """For those of the UEs that have a covariance."""
+    known = {number: covariance for number in moments if (covariance := ues[number].covariance) is not None}
+    return dict(zip(known, contradictions(list(known.values()), [moments[number] for number in known]), strict=True))

@@ -10,14 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from juicerx.phy.kernels import sweep
-from juicerx.phy.kernels.jit import kernel
+from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, power, vecmat
 from juicerx.phy.kernels.simd import combine, energy
 from juicerx.phy.mmse_iterative import conjugate_gradients, mean_field_spread
 from juicerx.phy.problem import Problem
 
-# A mode with less than this share of the noise variance is fitted to what the strong modes leave.
-WEAK_MODE = 0.1
 # The direct solution's cost is cubic in the number of strong modes.
 DIRECT_MODES = 640
 
@@ -54,9 +52,12 @@ class Posterior:
 
 
 class Table:
-    """Exact inference over `rows`, for any subset of them being active. See `kernels.sweep`."""
+    """Exact inference over `rows`, for any subset of them being active. See `kernels.sweep`.
 
-    def __init__(self, problem: Problem, rows: np.ndarray, active: np.ndarray, weak: float = WEAK_MODE) -> None:
+    `weak` scales the level below which a mode is left out of the table; 0 keeps them all.
+    """
+
+    def __init__(self, problem: Problem, rows: np.ndarray, active: np.ndarray, weak: float = 1.0) -> None:
         self.rows, self.active, self.logdet = rows, np.zeros(len(rows), bool), 0.0
         self._system = _system(problem, rows, weak)
         self.entries, self._edges = sweep.build(*self._system), self._system[-1]
@@ -75,34 +76,43 @@ class Table:
         )
 
 
-def count_modes(problem: Problem, rows: np.ndarray) -> int:
-    return int(np.count_nonzero(problem.variances(rows) > WEAK_MODE))
+def fits_directly(problem: Problem, rows: np.ndarray, most: int = DIRECT_MODES) -> bool:
+    return len(rows) * problem.y.shape[1] <= most or _system(problem, rows)[-1][-1] <= most
 
 
 def joint_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
-    if count_modes(problem, rows) <= DIRECT_MODES:
+    if fits_directly(problem, rows):
         return Table(problem, rows, np.ones(len(rows), bool)).posterior()
     return iterative_posterior(problem, rows)
 
 
 def iterative_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
-    system = _system(problem, rows, WEAK_MODE)
+    system = _system(problem, rows)
     mean, spread = conjugate_gradients(*system), mean_field_spread(*system[1:]).astype(problem.y.real.dtype)
     # By the chain rule, each UE adds between what it would add alone and what it adds after all the others.
     logdet = float(np.log1p(system[2]).sum() - np.log(spread).sum()) / 2
     return Posterior(rows, *_finish(*system, np.arange(len(rows)), mean, spread), logdet)
 
 
-def _system(problem: Problem, rows: np.ndarray, weak: float) -> _System:
+def _system(problem: Problem, rows: np.ndarray, weak: float = 1.0) -> _System:
     """The kernels' arguments. `edges` says where each UE's strong modes lie when they are laid end to end."""
     variances = problem.variances(rows)
     y = problem.y if problem.noise == 1 else problem.y * (1 / math.sqrt(problem.noise))
-    edges = np.zeros(len(rows) + 1, np.int64)
-    (variances > weak).sum(axis=1).cumsum(out=edges[1:])
-    return y, problem.pilots[rows], variances, problem.model.bases, problem.model.slots[rows], edges
+    return y, problem.pilots[rows], variances, problem.model.bases, problem.model.slots[rows], _edges(variances, weak)
 
 
-@kernel
+@short_kernel
+def _edges(variances: np.ndarray, weak: float) -> np.ndarray:
+    """A mode well below both the noise and its UE's strongest mode is weak, and is fitted to what the rest leave."""
+    edges = np.zeros(len(variances) + 1, np.int64)
+    for k in range(len(variances)):
+        edges[k + 1], level = edges[k], weak * min(max(0.004 * variances[k, 0], 0.1), 0.3)
+        for variance in variances[k]:
+            edges[k + 1] += variance > level
+    return edges
+
+
+@short_kernel
 def _finish(
     y: np.ndarray,
     pilots: np.ndarray,

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.model import Model
 
 # Single precision serves up to this ratio of signal to noise power, and double precision beyond it.
@@ -75,10 +76,7 @@ class Problem:
 
     def variances(self, rows: np.ndarray) -> np.ndarray:
         """The prior variance of each mode of these rows, over the noise variance."""
-        floors = self.floors[rows, None]
-        if not floors.any():
-            return np.asarray(self.model.variances[rows] * (1 / (self.unit * self.noise)))
-        return np.asarray((self.model.variances[rows] * np.where(floors > 0, 0.5, 1) / self.unit + floors) / self.noise)
+        return _variances(self.model.variances, self.floors, rows, self.unit, self.noise)
 
     def seen_counts(self) -> tuple[float, float]:
         """The beta prior on the activity rate, as active and silent UEs seen before.
@@ -89,3 +87,12 @@ class Problem:
             return 0.1, 1.0
         weight = len(self.pilots) + 1
         return weight * self.activity_rate, weight * (1 - self.activity_rate)
+
+
+@short_kernel
+def _variances(variances: np.ndarray, floors: np.ndarray, rows: np.ndarray, unit: float, noise: float) -> np.ndarray:
+    found = np.empty((len(rows), variances.shape[1]))
+    for k, row in enumerate(rows):
+        for n in range(variances.shape[1]):
+            found[k, n] = (variances[row, n] / unit * (0.5 if floors[row] > 0 else 1.0) + floors[row]) / noise
+    return found

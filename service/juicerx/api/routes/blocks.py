@@ -1,6 +1,7 @@
 """The main job: pilot blocks in, active UEs and channels out."""
 
 import asyncio
+from functools import partial
 from typing import Any
 
 from fastapi import APIRouter, Request, Response
@@ -18,8 +19,7 @@ router = APIRouter(prefix="/v1/cells", tags=["Blocks"])
 @router.post("/{cell}/blocks", **described(schemas.Reply, schemas.Block))
 async def receive_block(request: Request) -> Response:
     """Who was active in one coherence block, and their channels. Their number is never an input."""
-    (reply,) = await _receive(request, await read(request, schemas.Block))
-    return respond(request, reply)
+    return respond(request, (await _receive(request, await read(request, schemas.Block)))[0])
 
 
 @router.post("/{cell}/batches", **described(schemas.Replies, schemas.Batch))
@@ -35,12 +35,15 @@ async def _receive(request: Request, body: schemas.Block) -> list[dict[str, Any]
     axes: checks.Axes = {"pilot_length": snapshot.model.pilot_length, "antennas": snapshot.model.antennas}
     blocks = (
         checks.array("y", body.y, {"blocks": None} | axes)
-        if isinstance(body, schemas.Batch)
+        if type(body) is schemas.Batch
         else checks.array("y", body.y, axes)[None]
     )
     first = None if body.index is None else checks.integer("index", body.index, 0, LARGEST_INDEX + 1 - len(blocks))
     options = snapshot.options.overridden(body.noise_variance, body.detector, body.estimator)
+    scheduler, kind = request.app.state.scheduler, (snapshot.cell_id, options.detector, options.hyperparameters)
     return [
-        await asyncio.to_thread(station.receive, snapshot, options, y, None if first is None else first + offset)
+        await scheduler.solve(
+            name, kind, partial(station.receive, snapshot, options, y, None if first is None else first + offset)
+        )
         for offset, y in enumerate(blocks)
     ]

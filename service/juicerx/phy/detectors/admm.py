@@ -9,9 +9,11 @@ max_iterations      inner iterations in all: l_max * k_max
 threshold           the share of its mean power above which a UE is active
 """
 
+import math
+
 from juicerx.phy.detectors.admm_kernel import solve
 from juicerx.phy.detectors.detection import Detection
-from juicerx.phy.detectors.sparse import CONVEX_THRESHOLD, UnitGain
+from juicerx.phy.detectors.sparse import CONVEX_THRESHOLD, UnitGain, law
 from juicerx.phy.problem import Problem
 
 
@@ -26,20 +28,9 @@ def admm(
 ) -> Detection:
     """Minimise ||Phi X^T - Y||^2 / 2 + beta1 sum_i ||x_i||."""
     block = UnitGain.of(problem)
-    beta1 = beta1 or block.convex_beta1
+    defaults = {"beta1": block.convex_beta1, "rho": block.law(0.5, 1), "threshold": CONVEX_THRESHOLD}
     return _run(
-        block,
-        beta1,
-        0.0,
-        rho or block.law(0.5, 1),
-        1.0,
-        1.0,
-        tolerance,
-        max_iterations,
-        max_iterations,
-        threshold or CONVEX_THRESHOLD,
-        False,
-        False,
+        block, defaults, max_iterations, max_iterations, beta1=beta1, rho=rho, tolerance=tolerance, threshold=threshold
     )
 
 
@@ -56,22 +47,22 @@ def irw_admm(
 ) -> Detection:
     """The same with each ||x_i|| weighted by 1 / (eps0 + ||x_i||) from the loop before."""
     block = UnitGain.of(problem)
-    beta1 = beta1 or block.law(1.81, 1.38) * block.size**2
-    rho, eps0 = rho or block.law(1.34, 0.97), eps0 or 2.06 * block.size
-    threshold = threshold or block.law(0.062, 0.63)
+    defaults = {
+        "beta1": block.law(1.81, 1.38) * block.size**2,
+        "rho": block.law(1.34, 0.97),
+        "eps0": 2.06 * block.size,
+        "threshold": block.law(0.062, 0.63),
+    }
     return _run(
         block,
-        beta1,
-        0.0,
-        rho,
-        eps0,
-        1.0,
-        tolerance,
+        defaults,
         inner_iterations,
         max_iterations,
-        threshold,
-        True,
-        False,
+        beta1=beta1,
+        rho=rho,
+        eps0=eps0,
+        tolerance=tolerance,
+        threshold=threshold,
     )
 
 
@@ -90,45 +81,38 @@ def cov_admm(
 ) -> Detection:
     """Algorithm 1: reweighting, and a penalty on each active UE's ||x_i x_i^H - R_i||^2."""
     block = UnitGain.of(problem)
-    beta1 = beta1 or block.law(1.41, 1.18) * block.size**2
-    beta2 = block.law(2.7e-5, 1.04) / block.size**2 if beta2 is None else beta2
-    rho, eps0, kappa = rho or block.law(1.3, 0.93), eps0 or 1.25 * block.size, kappa or 5.1 / block.size
-    threshold = threshold or block.law(0.061, 1.08)
     return _run(
-        block,
-        beta1,
-        beta2,
-        rho,
-        eps0,
-        kappa,
-        tolerance,
-        inner_iterations,
-        max_iterations,
-        threshold,
-        True,
-        True,
-    )
+        block, cov_admm_defaults(block.sigma, problem.y.shape[1]), inner_iterations, max_iterations,
+        beta1=beta1, beta2=beta2, rho=rho, eps0=eps0, kappa=kappa, tolerance=tolerance, threshold=threshold,
+    )  # fmt: skip
+
+
+def cov_admm_defaults(sigma: float, antennas: int) -> dict[str, float]:
+    size = math.sqrt(antennas / 20)
+    return {
+        "beta1": law(sigma, 1.41, 1.18) * size**2,
+        "beta2": law(sigma, 2.7e-5, 1.04) / size**2,
+        "rho": law(sigma, 1.3, 0.93),
+        "eps0": 1.25 * size,
+        "kappa": 5.1 / size,
+        "threshold": law(sigma, 0.061, 1.08),
+    }
 
 
 def _run(
-    block: UnitGain,
-    beta1: float,
-    beta2: float,
-    rho: float,
-    eps0: float,
-    kappa: float,
-    tolerance: float | None,
-    inner_iterations: int,
-    max_iterations: int,
-    threshold: float,
-    reweight: bool,
-    three_blocks: bool,
+    block: UnitGain, defaults: dict[str, float], inner_iterations: int, max_iterations: int, **given: float | None
 ) -> Detection:
+    """With an `eps0` the penalty is reweighted, and with a `beta2` there is a third block."""
     problem, model = block.problem, block.problem.model
-    variances = model.variances * (1 / (problem.unit * block.gain))
-    tolerance = block.tolerance if tolerance is None else tolerance
+    # Each reweighting starts the inner loop over, so it need not be run as far.
+    chosen = (
+        {"tolerance": block.tolerance * (3.5 if "eps0" in defaults else 1)}
+        | defaults
+        | {name: value for name, value in given.items() if value is not None}
+    )
     x, iterations, converged = solve(
-        block.y, problem.pilots, variances, model.bases, model.slots,
-        beta1, beta2, rho, eps0, kappa, tolerance, inner_iterations, max_iterations, reweight, three_blocks,
+        block.y, problem.pilots, model.variances * (1 / (problem.unit * block.gain)), model.bases, model.slots,
+        chosen["beta1"], chosen.get("beta2", 0.0), chosen["rho"], chosen.get("eps0", 1.0), chosen.get("kappa", 1.0),
+        chosen["tolerance"], inner_iterations, max_iterations, "eps0" in chosen, "beta2" in chosen,
     )  # fmt: skip
-    return block.decide(x, threshold, iterations, converged)
+    return block.decide(x, chosen["threshold"], iterations, converged)

@@ -33,17 +33,23 @@ def solve(
 ) -> tuple[np.ndarray, int, bool]:
     """X^T, the number of inner iterations in all, and whether reweighting reached a fixed point."""
     count, (length, antennas) = len(pilots), y.shape
-    state = np.zeros((5, count, antennas), y.dtype)
-    x, z, v, dual_z, dual_v = state[0], state[1], state[2], state[3], state[4]
-    squares, blocks = np.empty((2, length, length), y.dtype), np.empty((2, length, antennas), y.dtype)
-    scaled, scratch = np.empty_like(pilots), np.empty((3, antennas), y.dtype)
+    state = np.zeros((6, count, antennas), y.dtype)
+    x, z, v, dual_z, dual_v, v_modes = state[0], state[1], state[2], state[3], state[4], state[5]
+    squares, blocks = np.zeros((3, length, length), y.dtype), np.empty((2, length, antennas), y.dtype)
+    pulled, correction, scratch = (
+        np.empty((2, count, length), y.dtype),
+        np.empty_like(x),
+        np.empty((3, antennas), y.dtype),
+    )
     norms, g, q, pull, d = np.zeros(count), np.ones(count), np.ones(count), np.zeros(count), np.full(count, rho)
+    resting = np.zeros(count, np.bool_)  # x_i has been zero for two iterations, which leaves its V-dual zero too
     ranks, sizes = np.zeros(count, np.int64), np.zeros(count)
     for i in range(count if three_blocks else 0):
         for n in range(antennas):
             sizes[i] += variances[i, n] ** 2  # ||R_i||_F^2
-            ranks[i] += variances[i, n] > 1e-5 * variances[i, 0]
+            ranks[i] += beta2 * variances[i, n] > 1e-8 * rho  # weaker modes are lost in rounding
         ranks[i] = min((ranks[i] + 3) // 4 * 4, antennas)
+    matmul(squares[2], pilots.T, pilots, CONJUGATE)
 
     iteration, inner = 0, 0
     while iteration < max_iterations:
@@ -56,37 +62,31 @@ def solve(
             combine(z[i], rho / d[i], x[i], rho / d[i], dual_z[i])
             if pull[i] > 0:
                 _add_product(
-                    z[i : i + 1], pull[i] / d[i], bases[slots[i]], variances[i, : ranks[i]], v[i : i + 1], scratch
+                    z[i : i + 1], pull[i] / d[i], bases[slots[i], 1], variances[i, : ranks[i]], v_modes[i], scratch
                 )
         if three_blocks or iteration == 0:
-            _factor(pilots, d, scaled, squares)
-        _z_update(y, pilots, scaled, squares, blocks, z)
+            _factor(pilots, d, rho, pulled, squares)
+        _correct(correction, y, pilots, z, squares, blocks)
 
         change = gap = 0.0
         for i in range(count):
-            s, basis, spectrum, penalty = scratch[2], bases[slots[i]], variances[i, : ranks[i]], beta1 * g[i] / rho
+            s, penalty = scratch[2], beta1 * g[i] / rho
+            if resting[i] and energy(correction[i]) < (beta1 * g[i]) ** 2:  # then x_i stays zero
+                gap += combine(z[i], 1.0, z[i], 1 / rho, correction[i])
+                combine(dual_z[i], 1.0, dual_z[i], -1.0, z[i])
+                continue
+            combine(z[i], 1.0, z[i], 1 / d[i], correction[i])
             combine(s, 1.0, z[i], -1.0, dual_z[i])
             if three_blocks:
-                denominator = rho + pull[i] * energy(z[i]) if pull[i] > 0 else rho
-                combine(v[i], rho / denominator, x[i], rho / denominator, dual_v[i])
-                if pull[i] > 0:
-                    _add_product(v[i : i + 1], pull[i] / denominator, basis, spectrum, z[i : i + 1], scratch)
+                deviation = _v_update(state[:, i], pull[i], rho, bases[slots[i]], variances[i, : ranks[i]], scratch)
                 combine(s, 0.5, s, 0.5, v[i])
                 combine(s, 1.0, s, -0.5, dual_v[i])
-                penalty /= 2
+                penalty = (penalty + (beta2 * q[i] * (deviation + sizes[i]) / rho if sizes[i] else 0.0)) / 2
             size = math.sqrt(energy(s))
-            if size > penalty and ranks[i]:  # otherwise x_i is zero whatever the covariance term adds
-                penalty += (
-                    beta2
-                    * q[i]
-                    * _deviation(z[i : i + 1], v[i : i + 1], basis, spectrum, sizes[i], scratch)
-                    / (2 * rho)
-                )
             before, norms[i] = norms[i], max(size - penalty, 0.0)
-            if before > 0 or norms[i] > 0:
-                shrink = norms[i] / size if norms[i] > 0 else 0.0
-                change += combine(x[i], shrink, s, -1.0, x[i])
-                combine(x[i], shrink, s, 0.0, s)
+            resting[i], shrink = before == 0 and norms[i] == 0, norms[i] / size if norms[i] > 0 else 0.0
+            change += combine(x[i], shrink, s, -1.0, x[i])
+            combine(x[i], shrink, s, 0.0, s)
             gap += combine(s, 1.0, x[i], -1.0, z[i])
             combine(dual_z[i], 1.0, dual_z[i], 1.0, s)
             if three_blocks:
@@ -104,49 +104,57 @@ def solve(
 
 
 @step
-def _factor(pilots: np.ndarray, d: np.ndarray, scaled: np.ndarray, squares: np.ndarray) -> None:
-    """Set `scaled` to (Phi D^-1)^T, and whiten the conjugate of I + Phi D^-1 Phi^H."""
+def _factor(pilots: np.ndarray, d: np.ndarray, rho: float, pulled: np.ndarray, squares: np.ndarray) -> None:
+    """Whiten the conjugate of I + Phi D^-1 Phi^H, from that of Phi Phi^H in `squares[2]` and the few d_i above rho."""
+    count = 0
     for i in range(len(pilots)):
-        combine(scaled[i], 1 / d[i], pilots[i], 0.0, pilots[i])
-    matmul(squares[0], pilots.T, scaled, CONJUGATE | LOWER)
+        if d[i] > rho:
+            combine(pulled[0][count], 1.0, pilots[i], 0.0, pilots[i])
+            combine(pulled[1][count], 1 / d[i] - 1 / rho, pilots[i], 0.0, pilots[i])
+            count += 1
     for n in range(pilots.shape[1]):
+        combine(squares[0][n], 1 / rho, squares[2][n], 0.0, squares[2][n])
         squares[0, n, n] += 1
+    matmul(squares[0], pulled[0][:count].T, pulled[1][:count], CONJUGATE | LOWER | ADD)
     whiten(squares[0], squares[1], pilots.shape[1])
 
 
 @step
-def _z_update(
-    y: np.ndarray, pilots: np.ndarray, scaled: np.ndarray, squares: np.ndarray, blocks: np.ndarray, z: np.ndarray
+def _correct(
+    out: np.ndarray, y: np.ndarray, pilots: np.ndarray, z: np.ndarray, squares: np.ndarray, blocks: np.ndarray
 ) -> None:
-    """From Z^T = D^-1 B^T to Z^T + D^-1 Phi^H (I + Phi D^-1 Phi^H)^-1 (Y - Phi Z^T)."""
+    """Phi^H (I + Phi D^-1 Phi^H)^-1 (Y - Phi Z^T). Adding D^-1 times this to Z^T = D^-1 B^T completes the Z-update."""
     for n in range(len(y)):
         combine(blocks[0, n], 1.0, y[n], 0.0, y[n])
     matmul(blocks[0], pilots.T, z, SUBTRACT)
     matmul(blocks[1], squares[1], blocks[0], CONJUGATE)
     matmul(blocks[0], squares[1].T, blocks[1], SET)
-    matmul(z, scaled, blocks[0], CONJUGATE | ADD)
+    matmul(out, pilots, blocks[0], CONJUGATE)
+
+
+@step
+def _v_update(
+    own: np.ndarray, pull: float, rho: float, basis: np.ndarray, spectrum: np.ndarray, scratch: np.ndarray
+) -> float:
+    """Update one UE's v and its modes, and return ||z v^H - R||^2 - ||R||^2 = ||z||^2 ||v||^2 - 2 Re(z^H R v)."""
+    x, z, v, dual_v, v_modes, z_modes, rank = own[0], own[1:2], own[2:3], own[4], own[5:6], scratch[1:2], len(spectrum)
+    denominator = rho + pull * energy(z[0])
+    combine(v[0], rho / denominator, x, rho / denominator, dual_v)
+    vecmat(z_modes[:, :rank], z, basis[0][:, :rank], SET)
+    if pull > 0:
+        _add_product(v, pull / denominator, basis[1], spectrum, z_modes[0], scratch)
+    vecmat(v_modes[:, :rank], v, basis[0][:, :rank], SET)
+    cross = 0.0
+    for n in range(rank):
+        cross += spectrum[n] * (z_modes[0, n].conjugate() * v_modes[0, n]).real
+    return energy(z[0]) * energy(v[0]) - 2 * cross
 
 
 @step
 def _add_product(
-    out: np.ndarray, factor: float, basis: np.ndarray, spectrum: np.ndarray, vector: np.ndarray, scratch: np.ndarray
+    out: np.ndarray, factor: float, vectors: np.ndarray, spectrum: np.ndarray, modes: np.ndarray, scratch: np.ndarray
 ) -> None:
-    """out += factor R vector, for row vectors."""
-    modes = scratch[:1, : len(spectrum)]
-    vecmat(modes, vector, basis[0][:, : len(spectrum)], SET)
+    """out += factor R u, for a row vector u that is given by its modes."""
     for n in range(len(spectrum)):
-        modes[0, n] *= factor * spectrum[n]
-    vecmat(out, modes, basis[1][: len(spectrum)], ADD)
-
-
-@step
-def _deviation(
-    z: np.ndarray, v: np.ndarray, basis: np.ndarray, spectrum: np.ndarray, size: float, scratch: np.ndarray
-) -> float:
-    """||z v^H - R||_F^2 = ||z||^2 ||v||^2 - 2 Re(z^H R v) + ||R||_F^2."""
-    vecmat(scratch[:1, : len(spectrum)], z, basis[0][:, : len(spectrum)], SET)
-    vecmat(scratch[1:2, : len(spectrum)], v, basis[0][:, : len(spectrum)], SET)
-    cross = 0.0
-    for n in range(len(spectrum)):
-        cross += spectrum[n] * (scratch[0, n].conjugate() * scratch[1, n]).real
-    return energy(z[0]) * energy(v[0]) - 2 * cross + size
+        scratch[0, n] = modes[n] * (factor * spectrum[n])
+    vecmat(out, scratch[:1, : len(spectrum)], vectors[: len(spectrum)], ADD)

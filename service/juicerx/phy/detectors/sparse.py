@@ -12,6 +12,11 @@ from juicerx.phy.problem import Problem
 CONVEX_THRESHOLD = 0.034
 
 
+def law(sigma: float, at_13_db: float, slope: float) -> float:
+    """A default that scales as sigma ** slope, from -7 to 43 dB. `tools/tune.py` found these pairs."""
+    return at_13_db * min(max(sigma / 10 ** (-13 / 20), 0.03), 10) ** slope
+
+
 @dataclass(frozen=True)
 class UnitGain:
     """A block scaled so that the UEs' mean gain is 1. Hyperparameters are stated in these units."""
@@ -41,8 +46,7 @@ class UnitGain:
         return math.sqrt(self.problem.noise / self.gain)
 
     def law(self, at_13_db: float, slope: float) -> float:
-        """A default that scales as sigma ** slope. `tools/tune.py` found these pairs."""
-        return at_13_db * min(max(self.sigma / 10 ** (-13 / 20), 0.03), 10) ** slope
+        return law(self.sigma, at_13_db, slope)
 
     @property
     def size(self) -> float:
@@ -67,6 +71,6 @@ class UnitGain:
         The confidence is a score that rises with that ratio, and not a probability.
         """
         if powers is None:
-            powers = np.square(x.view(x.real.dtype), dtype=float).sum(axis=1) / x.shape[1]
+            powers = np.vecdot(x, x).real.astype(float) / x.shape[1]
         squared = (powers / (threshold * self.gains)) ** 2
         return Detection(self.problem, squared / (1 + squared), iterations, converged, x * math.sqrt(self.gain))

@@ -13,7 +13,7 @@ UE's likelihood ratio, given the others, can be read from its own block. The mat
 
 import numpy as np
 
-from juicerx.phy.kernels.jit import kernel, step
+from juicerx.phy.kernels.jit import kernel, short_kernel, step
 from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, power, vecmat, whiten
 
 
@@ -117,7 +117,7 @@ def _sweep(table: np.ndarray, start: int, stop: int, sign: int, squares: np.ndar
     return logdet
 
 
-@kernel
+@short_kernel
 def log_ratios(table: np.ndarray, edges: np.ndarray, swept: np.ndarray) -> np.ndarray:
     """For each UE, log p(y | it is active) - log p(y | it is silent), with the others as `swept` has them."""
     rank = _largest_rank(edges)

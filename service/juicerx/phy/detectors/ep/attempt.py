@@ -10,7 +10,7 @@ from juicerx.phy.detectors.detection import Detection
 from juicerx.phy.detectors.ep.interference import are_copies, looks_like_noise
 from juicerx.phy.detectors.ep.propagation import FLOOR_COST, propagate
 from juicerx.phy.detectors.ep.search import Search, screen
-from juicerx.phy.mmse import DIRECT_MODES, Posterior, count_modes, joint_posterior
+from juicerx.phy.mmse import DIRECT_MODES, Posterior, fits_directly, joint_posterior
 from juicerx.phy.model import TRUSTED
 from juicerx.phy.problem import Problem
 
@@ -31,8 +31,8 @@ class Attempt:
 
     def strays(self) -> int:
         """How many active UEs do not follow a covariance that was trusted."""
-        rows = self.posterior.rows
-        return int(np.count_nonzero(self.problem.floors[rows] * (self.problem.model.doubt[rows] < TRUSTED)))
+        floored = self.posterior.rows[self.problem.floors[self.posterior.rows] > 0]
+        return int(np.count_nonzero(self.problem.model.doubt[floored] < TRUSTED)) if len(floored) else 0
 
     def convincing(self) -> bool:
         """Many UEs can explain anything, so when there are many their channels must look plausible too."""
@@ -67,7 +67,7 @@ def propose(problem: Problem, damping: float, max_iterations: int, most_stranger
         problem.y, problem.pilots, model.variances, problem.unit, model.bases, model.slots, problem.doubt,
         problem.noise, least, *problem.seen_counts(), damping, max_iterations, most_strangers,
     )  # fmt: skip
-    broken = not math.isfinite(noise + log_odds.max(initial=0))
+    broken = not math.isfinite(noise + log_odds.sum())
     if broken and not problem.single:
         return Detection(problem, np.zeros(len(log_odds)), iterations, False)
     if broken or (problem.single and not problem.noise_known and noise < 2 * least):
@@ -79,9 +79,7 @@ def check(proposal: Detection, search_steps: int = 0) -> Attempt:
     """Replace the likely UEs' confidences by exact ones, from the table that gives the MMSE estimate anyway."""
     problem, confidence = proposal.problem, proposal.confidence.copy()
     rows = (confidence > _DOUBTFUL).nonzero()[0]
-    if count_modes(problem, rows) > DIRECT_MODES:
-        rows = (confidence > 0.1).nonzero()[0]
-    if count_modes(problem, rows) > DIRECT_MODES:
+    if not fits_directly(problem, rows) and not fits_directly(problem, rows := (confidence > 0.1).nonzero()[0]):
         posterior = joint_posterior(problem, (confidence > 0.5).nonzero()[0])
         return Attempt(problem, confidence, posterior, proposal.iterations, proposal.converged, False)
     proposed = confidence[rows]
@@ -105,7 +103,7 @@ def refine(attempt: Attempt, search_steps: int) -> Attempt:
         scores[posterior.rows] = np.inf
         rows = np.argsort(-scores)[: len(posterior.rows) + _OUTSIDERS]
         rows = np.sort(rows[scores[rows] > _HOPELESS])
-        if count_modes(problem, rows) > 2 * DIRECT_MODES:
+        if not fits_directly(problem, rows, 2 * DIRECT_MODES):
             return attempt
         walk = Search(problem, rows, np.isin(rows, posterior.rows))
         walk.climb()

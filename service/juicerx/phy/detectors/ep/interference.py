@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import betaincinv
 
-from juicerx.phy.kernels.jit import kernel
+from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, matmul, strongest_mode
 from juicerx.phy.kernels.simd import energy
 from juicerx.phy.mmse import Posterior
@@ -36,7 +36,7 @@ def are_copies(channels: np.ndarray) -> bool:
     return bool(np.sum((products / np.outer(norms, norms)) ** 8, axis=1).max() > 1.8)
 
 
-@kernel
+@short_kernel
 def _structure(residual: np.ndarray, channels: np.ndarray) -> tuple[float, float]:
     length, antennas = residual.shape
     echoes, echo = np.empty((len(channels), length), residual.dtype), 0.0

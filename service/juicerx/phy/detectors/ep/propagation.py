@@ -242,20 +242,26 @@ def _refit(
     while rank < antennas and variances[rank] * scale > 0.1 * v:
         rank += 4
     rank = min(rank, antennas)
-    modes = scratch[:1, :rank]
+    modes, whole, logdet = scratch[:1, :rank], energy(cavity[0]), _logdet(variances[:rank], scale / v)
+    quiet = gain > 0 and whole < (antennas + 3 * math.sqrt(antennas)) * v
+    if quiet and prior + whole / v - logdet < _SILENT:  # even if R explained all of the cavity
+        return prior + whole / v - logdet, 0.0, 0.0
     vecmat(modes, cavity, basis[0][:, :rank], SET)
-    whole = energy(cavity[0])
 
-    fitting = prior + _evidence(modes[0], variances, scale, 0.0, v, weights[0]) + math.log1p(-doubt)
-    # No covariance explains the cavity better than a white one of its own power does, plus all that R explains.
+    fitting = (
+        prior
+        + _explained(modes[0], variances, scale, v, weights[0])
+        - logdet
+        + (-doubt if doubt < 0.01 else math.log1p(-doubt))
+    )
     floor, straying, level = max(min(whole / antennas - v - gain / 2, loudest), gain / 4, noise), -np.inf, 0.0
-    if gain == 0 or whole > (antennas + 3 * math.sqrt(antennas)) * v:
+    if not quiet:
         level = floor / (floor + v)
         straying = prior + math.log(doubt) - FLOOR_COST + whole * level / v + antennas * math.log1p(-level)
-        straying += _evidence(modes[0], variances, scale / 2, floor, v, weights[1])
+        straying += _explained(modes[0], variances, scale / 2, floor + v, weights[1])
+        straying -= _logdet(variances[:rank], scale / (2 * (floor + v)))
     best = max(fitting, straying)
-    if best < -30:
-        combine(cavity[0], 0.0, cavity[0], 0.0, cavity[0])
+    if best < _SILENT - 1:
         return best, 0.0, 0.0
     log_odds = best + math.log1p(math.exp(min(fitting, straying) - best)) if straying > best - 20 else best
     p_fit = 1 / (1 + math.exp(-log_odds))
@@ -276,7 +282,7 @@ def _refit(
     ratio = min(max(variance / (antennas * v), 0.0), widest / (widest + v))
     boost = 1 / (1 - ratio)
     combine(cavity[0], (slope - ratio) * boost, cavity[0], 0.0, cavity[0])
-    if log_odds > -9:
+    if log_odds > -7:
         for n in range(rank):
             modes[0, n] *= weights[0, n] * boost
         vecmat(cavity, modes, basis[1][:rank], ADD)
@@ -284,17 +290,22 @@ def _refit(
 
 
 @step
-def _evidence(
-    modes: np.ndarray, variances: np.ndarray, scale: float, floor: float, v: float, weights: np.ndarray
-) -> float:
-    """The log-likelihood ratio for adding `scale * variances` to white `floor + v`; sets each mode's Wiener weight."""
-    white = floor + v
-    explained, logdet, product = 0.0, 0.0, 1.0
+def _explained(modes: np.ndarray, variances: np.ndarray, scale: float, white: float, weights: np.ndarray) -> float:
+    """What adding `scale * variances` to a `white` covariance takes off r^H Cov^-1 r. Sets the Wiener weights."""
+    explained = 0.0
     for n in range(len(modes)):
-        keep = white / (white + scale * variances[n])
-        weights[n] = 1 - keep
-        explained += power(modes[n]) * (1 - keep)
-        product *= keep
-        if product < 1e-250:
-            logdet, product = logdet + math.log(product), 1.0
-    return explained / white + logdet + math.log(product)
+        weights[n] = 1 - white / (white + scale * variances[n])
+        explained += power(modes[n]) * weights[n]
+    return explained / white
+
+
+@step
+def _logdet(variances: np.ndarray, scale: float) -> float:
+    """log det(I + scale * diag(variances)), with one logarithm for every sixteen modes."""
+    logdet = 0.0
+    for start in range(0, len(variances), 16):
+        product = 1.0
+        for variance in variances[start : start + 16]:
+            product *= 1 + scale * variance
+        logdet += math.log(product)
+    return logdet

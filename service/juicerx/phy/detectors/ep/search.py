@@ -1,10 +1,13 @@
 """Check and repair a set of active UEs on the exact marginal likelihood."""
 
+import math
+
 import numpy as np
 import scipy.fft
 from scipy.special import expit
 
 from juicerx.phy.detectors.ep.propagation import FLOOR_COST, MOST_ACTIVE
+from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.mmse import Posterior, Table, joint_posterior
 from juicerx.phy.problem import Problem
 
@@ -18,38 +21,36 @@ class Search:
 
     def __init__(self, problem: Problem, rows: np.ndarray, active: np.ndarray) -> None:
         self._problem, self.table = problem, Table(problem, rows, active)
-        self._total, self._seen = len(problem.pilots), problem.seen_counts()
-        floored = problem.floors[rows] > 0
-        self._offsets = np.where(floored, np.log(problem.doubt[rows]) - FLOOR_COST, 0) if floored.any() else 0.0
         self._score = 0.0  # the log posterior of the present set, over that of the first
         self._visited: dict[bytes, tuple[float, np.ndarray]] = {}
         self._moved = False
         self._evaluate()
 
     def _evaluate(self) -> None:
-        active = self.table.active
-        others = np.minimum(np.count_nonzero(active) - active, MOST_ACTIVE * (self._total - 1))
-        prior = np.log((others + self._seen[0]) / (self._total - 1 - others + self._seen[1]))
-        self.log_odds = (
-            np.fmax(np.minimum(self.table.log_ratios(), 1e15), -1e15) + prior + self._offsets
-        )  # and NaN is "silent"
-        self._visited[active.tobytes()] = self._score, self.log_odds
-
-    def _gains(self) -> np.ndarray:
-        return np.where(self.table.active, -self.log_odds, self.log_odds)
+        problem, table = self._problem, self.table
+        self.log_odds, self._gains, self._best, self._doubt = _weigh(
+            table.log_ratios(),
+            table.active,
+            table.rows,
+            problem.floors,
+            problem.doubt,
+            *problem.seen_counts(),
+            MOST_ACTIVE,
+            FLOOR_COST,
+        )
+        self._visited[table.active.tobytes()] = self._score, self.log_odds
 
     def _flip(self, position: int) -> None:
-        self._score, self._moved = self._score + self._gains()[position], True
+        self._score, self._moved = self._score + self._gains[position], True
         self.table.flip(np.array([position]))
         self._evaluate()
 
     def climb(self) -> None:
         """Add or remove the UE that helps most, until none helps."""
         for _ in range(_MOST_CLIMBS):
-            gains = self._gains()
-            if not gains.max(initial=0) > 0.01:
+            if self._best < 0:
                 return
-            self._flip(int(gains.argmax()))
+            self._flip(self._best)
 
     def wander(self, most_steps: int) -> None:
         """A random walk that favours good flips (Zanella 2020), and ends at the best set that it met.
@@ -57,11 +58,11 @@ class Search:
         It finds the swaps that climbing cannot, and the rival sets that should lower a confidence. The more
         doubtful the UEs, the longer it is. Its seed is fixed, so the same block always gets the same answer.
         """
-        if not (steps := min(int(_STEPS_A_DOUBT * expit(-np.abs(self.log_odds) / _TEMPERATURE).sum()), most_steps)):
+        if not (steps := min(int(_STEPS_A_DOUBT * self._doubt), most_steps)):
             return
         best, rng = (self._score, self.table.active.copy()), np.random.default_rng(0)
         for noise in rng.gumbel(size=(steps, len(self.log_odds))):
-            self._flip(int((self._gains() / _TEMPERATURE + noise).argmax()))
+            self._flip(int((self._gains / _TEMPERATURE + noise).argmax()))
             if self._score > best[0]:
                 best = self._score, self.table.active.copy()
         for position in np.flatnonzero(best[1] != self.table.active).tolist():
@@ -81,6 +82,33 @@ class Search:
         scores, log_odds = map(np.array, zip(*self._visited.values(), strict=True))
         weights = np.exp(scores - scores.max())
         return np.asarray(weights @ expit(log_odds) / weights.sum())
+
+
+@short_kernel
+def _weigh(
+    ratios: np.ndarray,
+    active: np.ndarray,
+    rows: np.ndarray,
+    floors: np.ndarray,
+    doubt: np.ndarray,
+    seen_active: float,
+    seen_silent: float,
+    most_active: float,
+    floor_cost: float,
+) -> tuple[np.ndarray, np.ndarray, int, float]:
+    """Log-odds; what each flip would gain; the flip that gains most, or -1; and how much doubt there is in all."""
+    log_odds, gains, count, best, unsure = np.empty(len(rows)), np.empty(len(rows)), 0, -1, 0.0
+    for on in active:
+        count += on
+    for k, row in enumerate(rows):
+        others = min(count - active[k], most_active * (len(floors) - 1))
+        odds = ratios[k] + math.log((others + seen_active) / (len(floors) - 1 - others + seen_silent))
+        odds += math.log(doubt[row]) - floor_cost if floors[row] > 0 else 0.0
+        log_odds[k] = min(odds, 1e15) if odds > -1e15 else -1e15  # which NaN is not
+        gains[k] = -log_odds[k] if active[k] else log_odds[k]
+        best = k if gains[k] > (0.01 if best < 0 else gains[best]) else best
+        unsure += 1 / (1 + math.exp(min(abs(log_odds[k]) / _TEMPERATURE, 50.0)))
+    return log_odds, gains, best, unsure
 
 
 def screen(problem: Problem, posterior: Posterior) -> np.ndarray:
