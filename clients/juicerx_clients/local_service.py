@@ -37,19 +37,23 @@ def local_service(
         chosen = {"port": free_port(), "store": store or Path(folder, "juicerx.db"), **settings}
         environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("JUICERX_")}
         environment |= {f"JUICERX_{name.upper()}": str(value) for name, value in chosen.items()}
-        with subprocess.Popen(
-            [sys.executable, "-m", "juicerx_clients.cli", "serve"], env=environment, stderr=log
-        ) as process:
+        command = [sys.executable, "-m", "juicerx_clients.cli", "serve"]
+        with supervised(subprocess.Popen(command, env=environment, stderr=log), chosen["port"]) as service:
+            yield service
+
+
+@contextmanager
+def supervised(process: subprocess.Popen, port: object) -> Iterator[LocalService]:
+    with process:
+        try:
+            _wait_until_ready(service := LocalService(f"http://127.0.0.1:{port}", process))
+            yield service
+        finally:
+            process.terminate()
             try:
-                service = LocalService(f"http://127.0.0.1:{chosen['port']}", process)
-                _wait_until_ready(service)
-                yield service
-            finally:
-                process.terminate()
-                try:
-                    process.wait(30)
-                except subprocess.TimeoutExpired:
-                    process.kill()
+                process.wait(30)
+            except subprocess.TimeoutExpired:
+                process.kill()
 
 
 def _wait_until_ready(service: LocalService) -> None:

@@ -35,6 +35,10 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     Console(markup=False, width=None if sys.stdout.isatty() else 200).print(table)
 
 
+def print_records(records: Sequence[Mapping[str, str]]) -> None:
+    print_table(list(records[0]), [list(record.values()) for record in records])
+
+
 def figure(value: float | None, digits: int = 2) -> str:
     return "-" if value is None else f"{value:.{digits}f}"
 

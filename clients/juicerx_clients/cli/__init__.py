@@ -5,7 +5,7 @@ import sys
 import typer
 
 from juicerx.errors import JuicerxError
-from juicerx_clients.cli import demo, evaluate, serve, simulate
+from juicerx_clients.cli import bench, demo, evaluate, load, serve, simulate
 
 app = typer.Typer(
     help="A base-station receiver for grant-free massive machine-type traffic.",
@@ -14,7 +14,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, serve.serve, simulate.simulate, evaluate.evaluate):
+for command in (demo.demo, serve.serve, simulate.simulate, load.load, evaluate.evaluate, bench.bench):
     app.command()(command)
 
 

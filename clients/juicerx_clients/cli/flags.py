@@ -12,12 +12,14 @@ if TYPE_CHECKING:
     from juicerx_clients.simulator import Scenario
 
 LOCAL = "http://127.0.0.1:8000"
+PICTURES = (".png", ".svg", ".pdf")
 
 Url = Annotated[str, Option(envvar="JUICERX_URL", help="The service.")]
 Json = Annotated[bool, Option("--json", help="Print the report as JSON.")]
 Blocks = Annotated[int, Option(min=1, help="How many coherence blocks.")]
 Detector = Annotated[str, Option(help="ep, cov-admm, irw-admm, admm, f-adm, sparrow or covariance-ml.")]
 Estimator = Annotated[str, Option(help="mmse, ls, or detector for the detector's own estimate.")]
+Learn = Annotated[bool, Option(help="Let the cell update its covariances.")]
 
 Ues = Annotated[int, Option(help="N, registered UEs.")]
 Antennas = Annotated[int, Option(help="M.")]

@@ -24,7 +24,7 @@ def simulate(
     spread_deg: flags.Spread = 10,
     channels: Annotated[Path | None, Option(help="Replay this file's UEs x snapshots x antennas.")] = None,
     window: Annotated[int, Option(help="tau_s, in blocks.")] = 1000,
-    learn: Annotated[bool, Option(help="Let the cell update its covariances.")] = True,
+    learn: flags.Learn = True,
     cold: Annotated[bool, Option("--cold", help="Give the cell no covariances.")] = False,
     unknown_noise: Annotated[bool, Option("--unknown-noise", help="Give the cell no noise variance.")] = False,
     moving: Annotated[float, Option(help="Share of the UEs that turn after each window.")] = 0,
@@ -50,7 +50,7 @@ def simulate(
         {"noise_variance": None} if unknown_noise else {}
     )
     if plot:
-        flags.check_output("--plot", plot, (".png", ".svg", ".pdf"))
+        flags.check_output("--plot", plot, flags.PICTURES)
     with Client(url) as client:
         name = cell or f"simulate-{uuid.uuid4().hex[:8]}"
         remote = client.create_cell(name, **known)

@@ -99,3 +99,14 @@ def draw_windows(rows: Rows) -> Figure:
     for panel in accuracy, errors:
         panel.xaxis.set_major_locator(MaxNLocator(integer=True))
     return add_legend(figure)
+
+
+def draw_latency(runs: Rows) -> Figure:
+    """Load runs in order of rate."""
+    figure, (panel,) = canvas(1)
+    rates = [run["offered_rate"] for run in runs]
+    for level in runs[0]["latency_ms"]:
+        panel.plot(rates, np.array([run["latency_ms"][level] for run in runs], float), marker="o", label=level)
+    panel.axhline(runs[0]["deadline_ms"], color="black", linestyle="--", label="deadline")
+    panel.set(xlabel="Offered blocks a second", ylabel="Latency from when a block was due, ms", yscale="log")
+    return add_legend(figure)

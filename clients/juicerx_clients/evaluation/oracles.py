@@ -40,6 +40,6 @@ class Oracle:
         silent, ratios = np.setdiff1d(self.model.ids, block.active), np.zeros(count)
         for group in np.array_split(silent, len(silent) // _AT_ONCE + 1):
             rows = np.concatenate([block.active, group])
-            ratios[rows] = Table(problem, rows, np.isin(rows, block.active), weak=0.02).log_ratios()
+            ratios[rows] = Table(problem, rows, np.isin(rows, block.active), weak=0.1).log_ratios()
         rate = np.clip(len(block.active) / count, 1e-9, 1 - 1e-9)
         return Detection(problem, expit(ratios + np.log(rate / (1 - rate))), 0, True)

@@ -1,0 +1,78 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Context, Option
+
+from juicerx_clients import terminal
+from juicerx_clients.cli import flags
+
+
+def load(
+    context: Context,
+    url: flags.Url = flags.LOCAL,
+    rate: Annotated[float, Option(help="Blocks a second, over all cells; with --search, the first rate.")] = 500,
+    seconds: Annotated[float, Option(help="Of each run.")] = 5,
+    cells: Annotated[int, Option(min=1, help="Cells that share the rate.")] = 1,
+    deadline_ms: Annotated[float, Option(help="A later reply, or none, is a miss.")] = 10,
+    search: Annotated[bool, Option("--search", help="Find the highest rate with at most 1% misses.")] = False,
+    plot: Annotated[Path | None, Option(help="Draw latency against rate into this PNG.")] = None,
+    detector: flags.Detector = "ep",
+    learn: flags.Learn = True,
+    ues: flags.Ues = 200,
+    antennas: flags.Antennas = 20,
+    pilot_length: flags.PilotLength = 20,
+    active: flags.Active = 10,
+    traffic: flags.Traffic = "fixed",
+    snr_db: flags.Snr = 13,
+    spread_deg: flags.Spread = 10,
+    seed: flags.Seed = 0,
+    as_json: flags.Json = False,
+) -> None:
+    """Load a service at a fixed block rate, timing each block from when it should have left."""
+    from juicerx.phy import checks
+    from juicerx.phy.threads import one_blas_thread
+    from juicerx_clients.load.runs import Load
+    from juicerx_clients.simulator import Simulation
+
+    checks.number("--seconds", seconds, 0.01, 3600)
+    checks.number("--rate", rate, 0.1, min(1e5, 1e7 / seconds))
+    checks.number("--deadline-ms", deadline_ms, 0.01, 1e6)
+    if plot:
+        flags.check_output("--plot", plot, flags.PICTURES)
+    with one_blas_thread:
+        test = Load(
+            url, Simulation(flags.scenario_of(context)), cells, deadline_ms, {"detector": detector, "learn": learn}
+        )
+        terminal.note(f"Preparing blocks, then sending for {seconds:g} s" + (" at up to eight rates" if search else ""))
+        reports = sorted(
+            test.search(rate, seconds) if search else [test.run(rate, seconds)], key=lambda run: run["offered_rate"]
+        )
+    best = max((run["offered_rate"] for run in reports if run["meets_deadline"]), default=None)
+    if plot:
+        from juicerx_clients.evaluation.figures import draw_latency
+
+        draw_latency(reports).savefig(plot)
+    if as_json:
+        terminal.print_json({"highest_rate": best, "runs": reports} if search else reports[0])
+    else:
+        terminal.print_records([_row(report) for report in reports])
+        if search:
+            print(f"Highest rate that meets {deadline_ms:g} ms: {terminal.figure(best, 0)} blocks a second")
+    if limited := [f"{run['offered_rate']:g}" for run in reports if run["generator_is_bottleneck"]]:
+        terminal.note(
+            f"The generator fell behind at {', '.join(limited)} blocks a second: the figures are partly its own."
+        )
+
+
+def _row(report: dict[str, Any]) -> dict[str, str]:
+    return {
+        "Offered /s": f"{report['offered_rate']:.0f}",
+        "Achieved /s": f"{report['achieved_rate']:.0f}",
+        **{f"{level} ms": terminal.figure(value) for level, value in report["latency_ms"].items()},
+        "Missed": str(report["deadline_misses"]),
+        "Refused": str(report["refusals"]),
+        "Failed": str(report["failures"]),
+        "Lag p99 ms": terminal.figure(report["generator_lag_p99_ms"]),
+        "SRR": terminal.figure(report["srr"], 4),
+        "NASE dB": terminal.figure(report["nase_db"]),
+    }
