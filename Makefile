@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/juicerx demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -1,5 +1,8 @@
 """A client for the service: NumPy in, NumPy out."""
 
+import itertools
+import os
+import time
 from dataclasses import dataclass, fields
 from typing import Any, Self
 from urllib.parse import quote
@@ -41,17 +44,38 @@ def read_reply(document: dict[str, Any]) -> Reply:
     return Reply(**values)
 
 
+def bearer_token(api_key: str | None = None) -> str:
+    key = (os.environ.get("JUICERX_API_KEY", "") if api_key is None else api_key).strip()
+    if not (key.isascii() and key.isprintable()):
+        raise InvalidInput("api_key", "got characters that a header cannot carry; expected printable ASCII")
+    return key
+
+
 class Client:
-    """A connection to the service at `url`. Close it, or use it in a `with` block."""
+    """A connection to the service at `url`. Close it, or use it in a `with` block.
+
+    `api_key` defaults to JUICERX_API_KEY. A request is tried up to `retries` more times if it was never sent or was
+    refused as too many, and after other failures only if a repeat can do no harm: reads, PUT and PATCH, and blocks
+    that carry an `index`.
+    """
 
     def __init__(
-        self, url: str = "http://127.0.0.1:8000", *, timeout: float = 120, transport: httpx.BaseTransport | None = None
+        self,
+        url: str = "http://127.0.0.1:8000",
+        *,
+        api_key: str | None = None,
+        timeout: float = 120,
+        retries: int = 3,
+        transport: httpx.BaseTransport | None = None,
     ) -> None:
+        self._retries = checks.integer("retries", retries, 0, 100)
         try:
             address = httpx.URL(url if "://" in url else f"http://{url}")
         except httpx.InvalidURL as error:
             raise InvalidInput("url", f"got {url!r} ({error}); expected one like http://127.0.0.1:8000") from None
         headers = {"content-type": codec.MSGPACK, "accept": codec.MSGPACK}
+        if key := bearer_token(api_key):
+            headers["authorization"] = f"Bearer {key}"
         local = address.host in ("localhost", "127.0.0.1", "::1")  # a proxy set in the environment cannot reach these
         self._http = httpx.Client(
             base_url=address, headers=headers, timeout=timeout, transport=transport, trust_env=not local
@@ -93,12 +117,25 @@ class Client:
 
     def _request(self, method: str, path: str, body: dict[str, Any] | None = None) -> Any:
         content = None if body is None else codec.dumps(body, codec.MSGPACK)
-        try:
-            response = self._http.request(method, path, content=content)
-        except httpx.TransportError as error:
-            raise ServiceError(
-                None, f"no answer from {self._http.base_url}: {error}. Is `juicerx serve` running?"
-            ) from error
+        harmless = method in ("GET", "PUT", "PATCH") or (body or {}).get("index") is not None
+        for attempt in itertools.count():
+            pause, last = min(0.1 * 2**attempt, 5), attempt == self._retries
+            try:
+                response = self._http.request(method, path, content=content)
+            except httpx.TransportError as error:
+                unsent = isinstance(error, httpx.ConnectError | httpx.ConnectTimeout)
+                if last or not (unsent or harmless) or isinstance(error, httpx.ReadTimeout):
+                    raise ServiceError(
+                        None, f"no answer from {self._http.base_url}: {error}. Is `juicerx serve` running?"
+                    ) from error
+            else:
+                if last or not (response.status_code == 429 or (harmless and response.status_code in (502, 503, 504))):
+                    return self._read(response)
+                asked = response.headers.get("retry-after", "")
+                pause = min(int(asked), 30) if asked.isdecimal() else pause
+            time.sleep(pause)
+
+    def _read(self, response: httpx.Response) -> Any:
         kind = response.headers.get("content-type", "")
         if response.status_code == 204:
             return None

@@ -34,7 +34,7 @@ def local_service(
 ) -> Iterator[LocalService]:
     """Ready on entry and stopped on exit. The caller's JUICERX_* variables do not reach it; `settings` do."""
     with tempfile.TemporaryDirectory(prefix="juicerx-") as folder:
-        chosen = {"port": free_port(), "store": store or Path(folder, "juicerx.db"), **settings}
+        chosen = {"port": free_port(), "log_format": "text", "store": store or Path(folder, "juicerx.db"), **settings}
         environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("JUICERX_")}
         environment |= {f"JUICERX_{name.upper()}": str(value) for name, value in chosen.items()}
         command = [sys.executable, "-m", "juicerx_clients.cli", "serve"]

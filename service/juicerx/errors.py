@@ -25,4 +25,4 @@ class TooLarge(InvalidInput):
 
 
 class Unavailable(JuicerxError):
-    """The store cannot be used, or the service is too busy. The same request may work later."""
+    """The store cannot be used, or the service is not ready. The same request may work later."""

@@ -12,7 +12,7 @@ from juicerx.phy.model import Model
 from juicerx.phy.options import LARGEST_INDEX, Options
 from juicerx.phy.reception import Reception
 from juicerx.phy.threads import one_blas_thread
-from juicerx.phy.ues import cell_ues
+from juicerx.phy.ues import MOST_ANTENNAS, cell_ues
 
 _FOLD_BLOCKS = 1000  # in a long window, snapshots are summed this often so that memory stays flat
 
@@ -62,7 +62,7 @@ class Receiver:
             if covariances is None:
                 raise InvalidInput("antennas", "got neither antennas nor covariances; expected one of them")
             antennas = checks.numbers("covariances", covariances).shape[-1]
-        antennas = checks.integer("antennas", antennas, 1, 4096)
+        antennas = checks.integer("antennas", antennas, 1, MOST_ANTENNAS)
         with one_blas_thread:
             self._ues = cell_ues(pilots, antennas, covariances, powers, covariance_samples)
             self._model = Model.empty(len(self._ues[0].pilot), antennas).changed(self._ues)

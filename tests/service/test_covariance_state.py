@@ -106,7 +106,7 @@ def test_the_service_publishes_when_the_window_closes(client, name):
     cell = client.create_cell(name, **BUSY.cell() | {"covariances": None})
     assert {reply.state_version for reply in cell.receive_batch([block.y for block in BLOCKS[:60]])} == {1}
     assert cell.describe_ue(0)["source"] == "white"
-    assert cell.receive(BLOCKS[60].y).window_index == 1
+    assert cell.receive(BLOCKS[60].y, index=60).window_index == 1
     eventually(lambda: cell.receive(BLOCKS[60].y, index=60).state_version == 2)
     late = cell.receive(BLOCKS[3].y * 1j, index=3)
     assert (late.window_index, late.active.tolist()) == (0, BLOCKS[3].active.tolist())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from juicerx.api import codec
-from juicerx_clients.client import Client, ServiceError, read_reply
+from juicerx_clients.client import Client, ServiceError, bearer_token, read_reply
 from juicerx_clients.evaluation.score import Score
 from juicerx_clients.load.generator import Trace, drive
 from juicerx_clients.load.wire import Connection
@@ -28,7 +28,6 @@ class Load:
     cells: int = 1
     deadline_ms: float = 10.0
     options: dict[str, Any] = field(default_factory=dict)
-    api_key: str | None = None
     _prepared: list[tuple[Block, bytes]] = field(default_factory=list)
 
     def run(self, rate: float, seconds: float) -> dict[str, Any]:
@@ -52,7 +51,7 @@ class Load:
             try:
                 for name in names:
                     client.create_cell(name, **self.simulation.cell() | self.options)
-                trace = drive(lambda: Connection(self.url, self.api_key), request, keep, count, rate)
+                trace = drive(lambda: Connection(self.url, bearer_token()), request, keep, count, rate)
             finally:
                 for name in names:
                     with suppress(ServiceError):

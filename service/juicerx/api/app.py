@@ -3,9 +3,11 @@
 import asyncio
 import gc
 import logging
+import os
+import sys
 import threading
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, contextmanager
 from functools import cache
 from importlib.metadata import version
 
@@ -13,10 +15,12 @@ from fastapi import FastAPI
 from fastapi_offline import FastAPIOffline
 
 from juicerx.api import openapi, problems
+from juicerx.api.bodies import Bodies
 from juicerx.api.front import Front
-from juicerx.api.routes import blocks, cells, health
+from juicerx.api.routes import blocks, cells, operation
 from juicerx.api.scheduler import Scheduler
 from juicerx.api.settings import Settings
+from juicerx.cells.capacity import Capacity
 from juicerx.cells.station import Station
 from juicerx.phy.threads import one_blas_thread
 from juicerx.phy.warmup import COMPILING, warm_up
@@ -29,11 +33,12 @@ Bodies are JSON or MessagePack, by `Content-Type` and `Accept`. The examples run
 
 
 def create_app(settings: Settings) -> Front:
-    station, ready = Station(settings.store), threading.Event()
+    station, ready = Station(settings.store, Capacity(settings.max_cells, settings.max_state_bytes)), threading.Event()
 
     def prepare() -> None:
         station.start()
-        warm_up(lambda: log.info(COMPILING))
+        with _one_worker_at_a_time():
+            warm_up(lambda: log.info(COMPILING))
         gc.freeze()  # a full collection over numba's objects would stall blocks for a tenth of a second
         ready.set()
         log.info("Ready on http://%s:%d", settings.host, settings.port)
@@ -53,9 +58,23 @@ def create_app(settings: Settings) -> Front:
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
     )
-    app.state.station, app.state.ready, app.state.scheduler = station, ready, Scheduler()
-    for module in (blocks, cells, health):
+    app.state.settings, app.state.station, app.state.ready = settings, station, ready
+    app.state.scheduler, app.state.bodies = Scheduler(settings.max_queue), Bodies(settings.max_body_bytes)
+    for module in (blocks, cells, operation):
         app.include_router(module.router)
     problems.add_handlers(app)
     app.openapi = cache(lambda: openapi.document(app))  # type: ignore[method-assign]
-    return Front(app)
+    return Front(app, settings)
+
+
+@contextmanager
+def _one_worker_at_a_time() -> Iterator[None]:
+    """So that the first worker compiles, and the others find its result on disk."""
+    if not (shared := os.environ.get("PROMETHEUS_MULTIPROC_DIR")) or sys.platform == "win32":
+        yield
+        return
+    import fcntl
+
+    with open(os.path.join(shared, "kernels.lock"), "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield

@@ -1,5 +1,6 @@
 """Bodies as JSON or MessagePack, with complex arrays in either. The Python client uses this too."""
 
+import itertools
 import json
 import math
 from typing import Any
@@ -8,12 +9,13 @@ import msgpack
 import numpy as np
 import orjson
 
-from juicerx.errors import InvalidInput
+from juicerx.errors import InvalidInput, TooLarge
 from juicerx.phy import checks
 
 JSON, MSGPACK = "application/json", "application/msgpack"
 _DTYPES: dict[str, np.dtype] = {"complex64": np.dtype("<c8"), "complex128": np.dtype("<c16")}
 _FORMS = 'an array as {"re": ..., "im": ...}, or in MessagePack as {"shape": ..., "dtype": ..., "data": ...}'
+_CONTAINER = 4  # a list or an object counts as this many values
 
 
 class Malformed(InvalidInput):
@@ -23,11 +25,11 @@ class Malformed(InvalidInput):
 def dumps(value: Any, media_type: str) -> bytes:
     if media_type == MSGPACK:
         return msgpack.packb(value, default=_to_msgpack, buf_size=8192)
-    return orjson.dumps(value, default=_to_json, option=orjson.OPT_SERIALIZE_NUMPY)
+    return orjson.dumps(value, default=_to_json)
 
 
 def _to_json(value: np.ndarray) -> Any:
-    return {"re": value.real.copy(), "im": value.imag.copy()} if value.dtype.kind == "c" else value.tolist()
+    return {"re": value.real.tolist(), "im": value.imag.tolist()} if value.dtype.kind == "c" else value.tolist()
 
 
 def _to_msgpack(value: Any) -> Any:
@@ -39,35 +41,88 @@ def _to_msgpack(value: Any) -> Any:
     return {"shape": value.shape, "dtype": name, "data": value.astype(_DTYPES[name], copy=False).tobytes()}
 
 
-def loads(body: bytes, media_type: str) -> Any:
-    """Plain Python values. Arrays stay as they came, for `read_array`."""
+def loads(body: bytes, media_type: str, most_values: int | None = None) -> Any:
+    """Plain Python values. Arrays stay as they came, for `read_array`.
+
+    A value of two bytes can take forty in memory, and a list far more, so `most_values` bounds them as well.
+    """
     try:
         if media_type == MSGPACK:
-            return msgpack.unpackb(body)
+            return msgpack.unpackb(body, **_msgpack_limits(len(body), most_values))
+        if most_values and body.count(b",") + _CONTAINER * (body.count(b"[") + body.count(b"{")) > most_values:
+            raise _too_many(most_values)
         try:
             return orjson.loads(body)
         except orjson.JSONDecodeError:
             # The standard parser also reads UTF-16, byte-order marks and NaN, so the error can name the field.
             return json.loads(body)
-    except (ValueError, RecursionError, msgpack.UnpackException) as error:
+    except TooLarge:
+        raise
+    except (ValueError, TypeError, RecursionError, msgpack.UnpackException) as error:
         cause = str(error) or type(error).__name__
         raise Malformed("body", f"got {len(body)} bytes that do not parse ({cause}); expected {media_type}") from None
+
+
+def _msgpack_limits(size: int, most_values: int | None) -> dict[str, Any]:
+    """A list is allocated at its declared length, before any of it has been read."""
+    if most_values is None:
+        return {}
+    left = most_values
+
+    def count(container: Any) -> Any:
+        nonlocal left
+        if (left := left - len(container) - _CONTAINER) < 0:
+            raise _too_many(most_values)
+        return container
+
+    return {
+        "max_array_len": min(size, 1 << 17),
+        "max_map_len": 256,
+        "max_ext_len": 0,
+        "list_hook": count,
+        "object_hook": count,
+    }
+
+
+def _too_many(most_values: int) -> TooLarge:
+    return TooLarge(
+        "body", f"got more than {most_values} separate values; expected fewer, or arrays packed in MessagePack"
+    )
 
 
 def read_array(field: str, value: Any) -> np.ndarray:
     """A complex array in either form, or a real one as plain lists. Its shape and values are not yet checked."""
     if not isinstance(value, dict):
-        return checks.numbers(field, value)
+        return _read_lists(field, value)
     if value.keys() == {"shape", "dtype", "data"}:
         return _read_packed(field, **value)
     if value.keys() != {"re", "im"}:
         raise InvalidInput(field, f"got an object with members {checks.show(list(value))}; expected {_FORMS}")
-    real, imaginary = checks.numbers(field, value["re"]), checks.numbers(field, value["im"])
+    real, imaginary = _read_lists(field, value["re"]), _read_lists(field, value["im"])
     if real.shape != imaginary.shape:
         raise InvalidInput(field, f"got re of shape {real.shape} and im of shape {imaginary.shape}; expected one shape")
     result = real.astype(complex)
     result.imag = imaginary
     return result
+
+
+def _read_lists(field: str, value: Any) -> np.ndarray:
+    """NumPy alone would take true for 1, and would pad every entry to the longest string among them."""
+    entries = [value]
+    shape: list[int] = []
+    while (kinds := set(map(type, entries))) == {list} and len(shape) < 3:
+        if len(lengths := set(map(len, entries))) > 1:
+            raise InvalidInput(field, "got rows of different lengths; expected a rectangular array")
+        entries, shape = list(itertools.chain.from_iterable(entries)), [*shape, lengths.pop()]
+    if not kinds <= {int, float}:
+        odd = next(entry for entry in entries if type(entry) not in (int, float))
+        raise InvalidInput(
+            field, f"got {checks.show(odd)} as an entry; expected numbers, in up to three levels of lists"
+        )
+    try:
+        return np.array(entries, float).reshape(shape or 1)
+    except OverflowError:
+        raise InvalidInput(field, "got an integer too large for float64; expected finite numbers") from None
 
 
 def _read_packed(field: str, shape: Any, dtype: Any, data: Any) -> np.ndarray:

@@ -48,14 +48,15 @@ async def read(request: Request, schema: type[B]) -> B:
     declared = request.headers.get("content-type", "").partition(";")[0].strip().lower()
     if (media_type := _MEDIA_TYPES.get(declared)) is None:
         raise UnsupportedType("Content-Type", f"got {checks.show(declared)}; expected {codec.JSON} or {codec.MSGPACK}")
-    body = await request.body()
+    bodies = request.app.state.bodies
+    body = await bodies.read(request)
     if len(body) <= _INLINE_BYTES:
         return _parse(body, media_type, schema)
-    return await asyncio.to_thread(_parse, body, media_type, schema)
+    return await asyncio.to_thread(_parse, body, media_type, schema, bodies.limit // 10)
 
 
-def _parse(body: bytes, media_type: str, schema: type[B]) -> B:
-    value = codec.loads(body, media_type)
+def _parse(body: bytes, media_type: str, schema: type[B], most_values: int | None = None) -> B:
+    value = codec.loads(body, media_type, most_values)
     if not isinstance(value, dict):
         raise InvalidInput("body", f"got {checks.show(value)}; expected an object")
     if unknown := [key for key in value if key not in schema.model_fields]:

@@ -1,5 +1,9 @@
-"""The outermost layer of the application, in plain ASGI because `BaseHTTPMiddleware` is slow."""
+"""The outermost layer of the application: the API key, the bound on open requests, and a short cut for blocks.
 
+It is plain ASGI because `BaseHTTPMiddleware` is slow.
+"""
+
+import hmac
 import re
 
 from fastapi import FastAPI, Request
@@ -7,22 +11,47 @@ from starlette.types import Receive, Scope, Send
 
 from juicerx.api import problems
 from juicerx.api.routes.blocks import receive_block
+from juicerx.api.settings import Settings
 
 _BLOCKS = re.compile(r"/v1/cells/([^/]+)/blocks")
+_OPEN = re.compile(r"/|/health/(live|ready)|/docs|/openapi\.json|/(page|static-offline-docs)/[\w.-]+")  # no cell data
 
 
 class Front:
-    """Calls the block route directly: FastAPI's middleware and routing would add a quarter to its time."""
-
-    def __init__(self, app: FastAPI) -> None:
-        self._app = app
+    def __init__(self, app: FastAPI, settings: Settings) -> None:
+        self._app, self._most_requests, self._requests = app, settings.max_requests, 0
+        self._key = settings.api_key.strip().encode() if settings.api_key else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or scope["method"] != "POST" or not (match := _BLOCKS.fullmatch(scope["path"])):
+        if scope["type"] != "http" or _OPEN.fullmatch(scope["path"]):
             return await self._app(scope, receive, send)
-        scope["app"], scope["path_params"] = self._app, {"cell": match[1]}
+        if refusal := self._refusal(scope):
+            return await problems.response_to(refusal)(scope, receive, send)
+        self._requests += 1
         try:
-            response = await receive_block(Request(scope, receive))
-        except Exception as error:
-            response = problems.response_to(error)
-        await response(scope, receive, send)
+            if scope["method"] != "POST" or not (match := _BLOCKS.fullmatch(scope["path"])):
+                return await self._app(scope, receive, send)
+            # FastAPI's middleware and routing would add a quarter to a block's time.
+            scope["app"], scope["path_params"] = self._app, {"cell": match[1]}
+            try:
+                response = await receive_block(Request(scope, receive))
+            except Exception as error:
+                response = problems.response_to(error)
+            await response(scope, receive, send)
+        finally:
+            self._requests -= 1
+            self._app.state.bodies.release(scope)
+
+    def _refusal(self, scope: Scope) -> Exception | None:
+        if self._key is not None:
+            scheme, _, token = dict(scope["headers"]).get(b"authorization", b"").partition(b" ")
+            if scheme.lower() != b"bearer" or not hmac.compare_digest(token.strip(), self._key):
+                got = "another key" if token else "no bearer token"
+                return problems.Unauthorized(
+                    "Authorization", f"got {got}; expected `Bearer` and the service's JUICERX_API_KEY"
+                )
+        if self._requests >= self._most_requests and scope["path"] != "/metrics":
+            return problems.Busy(
+                None, f"got more than {self._most_requests} requests at once; expected fewer, so try again"
+            )
+        return None

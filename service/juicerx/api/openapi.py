@@ -64,6 +64,10 @@ def document(app: FastAPI) -> dict[str, Any]:
         [(model, "validation") for model in models], ref_template="#/components/schemas/{model}"
     )
     result["components"] = {"schemas": definitions["$defs"]}
+    result["components"]["securitySchemes"] = {
+        "key": {"type": "http", "scheme": "bearer", "description": "JUICERX_API_KEY"}
+    }
+    result["security"] = [{}, {"key": []}]
     result["tags"] = [
         {"name": name} for name in ("Setup", "Blocks", "Cells", "Covariances", "UEs", "Removal", "Operation")
     ]

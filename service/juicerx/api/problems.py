@@ -9,6 +9,7 @@ from fastapi import FastAPI, Request, Response
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect
 
+from juicerx.api import metrics
 from juicerx.api.codec import Malformed
 from juicerx.errors import InvalidInput, JuicerxError, NotFound, TooLarge, Unavailable
 
@@ -21,7 +22,25 @@ class UnsupportedType(InvalidInput):
     """The body is in a format that the service does not read."""
 
 
-_STATUS = {Malformed: 400, NotFound: 404, TooLarge: 413, UnsupportedType: 415, InvalidInput: 422, Unavailable: 503}
+class Unauthorized(JuicerxError):
+    """The API key is missing or wrong."""
+
+
+class Busy(Unavailable):
+    """Refused before any work was done, so any request may be sent again."""
+
+
+_STATUS = {
+    Malformed: 400,
+    Unauthorized: 401,
+    Busy: 429,
+    NotFound: 404,
+    TooLarge: 413,
+    UnsupportedType: 415,
+    InvalidInput: 422,
+    Unavailable: 503,
+}
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 429: {"Retry-After": "1"}, 503: {"Retry-After": "1"}}
 
 
 def problem(status: int, field: str | None, detail: str, headers: Mapping[str, str] | None = None) -> Response:
@@ -32,17 +51,18 @@ def problem(status: int, field: str | None, detail: str, headers: Mapping[str, s
         "detail": detail,
         "field": field,
     }
-    return Response(json.dumps(document), status, headers, PROBLEM)
+    metrics.REFUSALS.labels(status).inc()
+    return Response(json.dumps(document), status, headers or _HEADERS.get(status), PROBLEM)
 
 
 def response_to(error: Exception) -> Response:
     if isinstance(error, JuicerxError):
         status = next(_STATUS[kind] for kind in type(error).__mro__ if kind in _STATUS)
-        return problem(
-            status, error.field, error.detail, {"Retry-After": "1"} if isinstance(error, Unavailable) else None
-        )
+        return problem(status, error.field, error.detail)
+    if isinstance(error, MemoryError):
+        return problem(503, None, "the service ran out of memory for this request; give it more, or lower its limits")
     if isinstance(error, ClientDisconnect):
-        return problem(400, "body", "got part of a body before the connection closed; expected all of it")
+        return problem(400, "body", "got part of a body and then nothing; expected all of it")
     log.error("A request failed", exc_info=error)
     return problem(500, None, f"the service failed with {type(error).__name__}; its log has the traceback")
 
@@ -51,7 +71,7 @@ def add_handlers(app: FastAPI) -> None:
     async def failed(_: Request, error: Exception) -> Response:
         return response_to(error)
 
-    for kind in JuicerxError, ClientDisconnect, Exception:
+    for kind in JuicerxError, ClientDisconnect, MemoryError, Exception:
         app.add_exception_handler(kind, failed)
 
     @app.exception_handler(HTTPException)

@@ -1,10 +1,11 @@
-"""The service's settings. Each is also an environment variable: JUICERX_HOST, JUICERX_PORT and so on."""
+"""The service's settings. Each is also an environment variable: JUICERX_HOST, JUICERX_API_KEY and so on."""
 
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import Field, ValidationError
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from juicerx.cells.capacity import Capacity
 from juicerx.errors import InvalidInput
 
 
@@ -12,8 +13,20 @@ class Settings(BaseSettings):
     model_config = SettingsConfigDict(env_prefix="JUICERX_", env_ignore_empty=True)
 
     host: str = "127.0.0.1"
-    port: int = Field(8000, ge=1, le=65535)
-    store: str = Field("juicerx.db", min_length=1)
+    port: int = Field(default=8000, ge=1, le=65535)
+    store: str = Field(default="juicerx.db", min_length=1, repr=False)
+    workers: int = Field(default=1, ge=1, le=256)
+    api_key: str | None = Field(default=None, repr=False)
+    log_format: Literal["auto", "json", "text"] = "auto"
+    max_body_bytes: int = Field(default=256 << 20, ge=1024)
+    max_batch: int = Field(default=10_000, ge=1)
+    max_cells: int = Field(default=Capacity.cells, ge=1)
+    max_state_bytes: int = Field(default=Capacity.state_bytes, ge=1)
+    max_queue: int = Field(default=64, ge=1)  # requests for one cell's blocks, in one worker
+    max_requests: int = Field(default=512, ge=1)  # in one worker, in all
+
+    def environment(self) -> dict[str, str]:
+        return {f"JUICERX_{name.upper()}": str(value) for name, value in self.model_dump(exclude_none=True).items()}
 
 
 def load_settings(**flags: Any) -> Settings:

@@ -23,8 +23,8 @@ _UES_AT_ONCE = 8
 
 def append(database: Database, name: str, cell_id: str, arrivals: Sequence[Arrival]) -> tuple[Window, bool]:
     """Count the arrivals. Returns the window as it now stands, and whether they gave `settle` work to do."""
-    with database.transaction(write=True) as connection:
-        cell = rows.find_cell(connection, name, lock=True)
+    with database.writing(name) as connection:
+        cell = rows.find_cell(connection, name)
         if cell.id != cell_id:
             raise NotFound("cell", f"{name!r} has been replaced")
         window, length, by_serial = rows.window_of(cell), rows.options_of(cell).window, defaultdict(list)
@@ -48,7 +48,7 @@ def append(database: Database, name: str, cell_id: str, arrivals: Sequence[Arriv
 def overdue(database: Database, seconds: float) -> list[str]:
     """Cells with a window that ended this long ago and was never published: its process may have died."""
     waiting = windows.c.published < windows.c.serial, windows.c.ended_at <= time.time() - seconds
-    with database.transaction() as connection:
+    with database.reading() as connection:
         return list(connection.scalars(sa.select(cells.c.name).join(windows).where(*waiting)))
 
 
@@ -57,7 +57,7 @@ def settle(database: Database, name: str) -> None:
 
     The work is done outside any lock. Whoever commits first wins, and anyone else's result is dropped whole.
     """
-    with database.transaction() as connection:
+    with database.reading() as connection:
         cell = rows.find_cell(connection, name)
         ended, learn = cell.published < cell.serial, rows.options_of(cell).learn
         due = observations.c.cell_id == cell.id, observations.c.serial < (cell.serial if ended else cell.serial + 1)
@@ -75,8 +75,8 @@ def settle(database: Database, name: str) -> None:
         _learn(members[start : start + _UES_AT_ONCE], records, cell.antennas, ended, memories, learned)
         time.sleep(min(2 * (time.perf_counter() - began), 0.01))  # so that blocks catch up, and never queue for long
 
-    with database.transaction(write=True) as connection:
-        now = rows.find_cell(connection, name, lock=True)
+    with database.writing(name) as connection:
+        now = rows.find_cell(connection, name)
         taken = observations.c.id.in_([chunk.id for chunk in chunks])
         if (now.id, now.published) != (cell.id, cell.published) or connection.scalar(
             sa.select(sa.func.count()).where(taken)

@@ -92,10 +92,8 @@ def window_values(window: Window) -> dict[str, Any]:
     return vars(window) | {"seen": np.fromiter(window.seen, "<u8").tobytes()}
 
 
-def find_cell(connection: sa.Connection, name: str, lock: bool = False) -> sa.Row:
-    """The cell's row, with its window's. A writer takes the lock before it reads anything else."""
-    if lock:
-        connection.execute(sa.select(cells.c.id).where(cells.c.name == name).with_for_update())
+def find_cell(connection: sa.Connection, name: str) -> sa.Row:
+    """The cell's row, with its window's."""
     if (
         cell := connection.execute(sa.select(cells, windows).join(windows).where(cells.c.name == name)).first()
     ) is None:

@@ -28,7 +28,7 @@ def _owner(primary_key: bool) -> Column:
 
 
 # `id` is new each time a name is created or replaced, so nothing of an old cell can leak into its successor.
-# Every write takes this row's lock first, and raises `version` if it changes what blocks are solved against.
+# Every write holds the lock on the cell's name, and raises `version` if it changes what blocks are solved against.
 cells = Table(
     "cells",
     metadata,
@@ -37,6 +37,7 @@ cells = Table(
     Column("version", BigInteger, nullable=False),
     Column("pilot_length", Integer, nullable=False),
     Column("antennas", Integer, nullable=False),
+    Column("ue_count", Integer, nullable=False),
     Column("options", Text, nullable=False),  # JSON
 )
 

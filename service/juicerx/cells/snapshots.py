@@ -8,7 +8,7 @@ import sqlalchemy as sa
 from juicerx.cells import rows
 from juicerx.cells.database import Database
 from juicerx.cells.schema import cells, ues
-from juicerx.errors import NotFound
+from juicerx.errors import NotFound, Unavailable
 from juicerx.phy.model import Model
 from juicerx.phy.options import Options
 
@@ -34,7 +34,7 @@ class Snapshots:
     def refresh(self, name: str) -> Snapshot:
         """Catch up with the store, reading only the UEs that have changed."""
         with self._locks[hash(name) % len(self._locks)]:
-            with self._database.transaction() as connection:
+            with self._database.reading() as connection:
                 try:
                     cell = rows.find_cell(connection, name)
                 except NotFound:
@@ -45,17 +45,21 @@ class Snapshots:
                     old = Snapshot(name, cell.id, 0, Options(), Model.empty(cell.pilot_length, cell.antennas), 0)
                 query = sa.select(*rows.UE_COLUMNS).where(ues.c.cell_id == cell.id, ues.c.version > old.version)
                 changed = connection.execute(query).all()
-            present = {row.ue: rows.ue_of(row, cell.antennas) for row in changed if row.source != rows.LEFT}
-            model = old.model.changed(present, [row.ue for row in changed]) if changed else old.model
-            self.current[name] = snapshot = Snapshot(
-                name, cell.id, cell.version, rows.options_of(cell), model, cell.next_index
-            )
+            try:
+                present = {row.ue: rows.ue_of(row, cell.antennas) for row in changed if row.source != rows.LEFT}
+                model = old.model.changed(present, [row.ue for row in changed]) if changed else old.model
+                snapshot = Snapshot(name, cell.id, cell.version, rows.options_of(cell), model, cell.next_index)
+            except (ValueError, TypeError) as error:
+                raise Unavailable(
+                    None, f"cell {name!r} is corrupt in the store ({error}); replace or delete it"
+                ) from error
+            self.current[name] = snapshot
             return snapshot
 
     def stale(self) -> list[str]:
         """The cells that have been created, changed or removed since their last refresh."""
         held = {name: (snapshot.cell_id, snapshot.version) for name, snapshot in self.current.copy().items()}
-        with self._database.transaction() as connection:
+        with self._database.reading() as connection:
             found = connection.execute(sa.select(cells.c.name, cells.c.id, cells.c.version))
             stored = {name: (cell_id, version) for name, cell_id, version in found}
         return [name for name in held.keys() | stored.keys() if held.get(name) != stored.get(name)]

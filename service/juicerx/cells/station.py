@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from juicerx.cells import journal
+from juicerx.cells.capacity import Capacity
 from juicerx.cells.chore import Chore
 from juicerx.cells.database import Database
 from juicerx.cells.snapshots import Snapshot, Snapshots
@@ -28,9 +29,9 @@ _ORPHAN_SECONDS = 10.0  # after which anyone publishes a window that its own pro
 
 
 class Station:
-    def __init__(self, location: str) -> None:
+    def __init__(self, location: str, capacity: Capacity | None = None) -> None:
         self._database = Database(location)
-        self.store, self.snapshots = Store(self._database), Snapshots(self._database)
+        self.store, self.snapshots = Store(self._database, capacity or Capacity()), Snapshots(self._database)
         self._tallies: dict[str, Tally] = {}
         self._unsettled: set[str] = set()
         self._storing = threading.Lock()
@@ -42,10 +43,10 @@ class Station:
         """Load every stored cell, and take up windows that an earlier run left unpublished."""
         for chore in self._follower, self._recorder, self._publisher:
             chore.start()
-        with suppress(Unavailable):  # the follower reports it, and keeps trying
-            self._follow()
+        with suppress(Exception):  # the follower reports it, and keeps trying
             self._unsettled.update(journal.overdue(self._database, 0))
             self._publisher.wake()
+            self._follow()
 
     def stop(self) -> None:
         for chore in self._follower, self._recorder, self._publisher:
@@ -102,6 +103,14 @@ class Station:
         self.publish()
 
     def _follow(self) -> None:
+        """A cell that cannot be read does not hold up the others."""
+        failure = None
         for name in self.snapshots.stale():
-            with suppress(NotFound):
+            try:
                 self.snapshots.refresh(name)
+            except NotFound:
+                continue
+            except Unavailable as error:
+                failure = error
+        if failure:
+            raise failure

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from juicerx.errors import InvalidInput
+from juicerx.errors import InvalidInput, TooLarge
 from juicerx.phy import checks
 from juicerx.phy.covariance import Moments, estimate
 from juicerx.phy.learning import Memory
 from juicerx.phy.model import Ue
+
+MOST_ANTENNAS, LONGEST_PILOT, MOST_UES = 1024, 2048, 100_000
 
 
 def cell_ues(
@@ -21,6 +23,10 @@ def cell_ues(
 ) -> dict[int, Ue]:
     """A whole cell. A UE's id is its column in `pilots`."""
     columns = checks.pilots("pilots", pilots, {"pilot_length": None, "ues": None})
+    if len(columns) > LONGEST_PILOT or columns.shape[1] > MOST_UES:
+        raise TooLarge(
+            "pilots", f"got shape {columns.shape}; expected at most {LONGEST_PILOT} symbols and {MOST_UES} UEs"
+        )
     levels = checks.powers("powers", 1.0 if powers is None else powers, count := columns.shape[1])
     stack = None if covariances is None else checks.covariances("covariances", covariances, antennas, count)
     return dict(enumerate(_given([Ue(columns[:, ue], float(levels[ue])) for ue in range(count)], stack, samples)))

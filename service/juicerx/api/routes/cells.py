@@ -15,7 +15,7 @@ from juicerx.cells.store import Store
 from juicerx.errors import NotFound
 from juicerx.phy import checks
 from juicerx.phy.options import Options
-from juicerx.phy.ues import cell_ues
+from juicerx.phy.ues import MOST_ANTENNAS, cell_ues
 
 T = TypeVar("T")
 router = APIRouter(prefix="/v1/cells")
@@ -55,7 +55,8 @@ async def create_cell(request: Request) -> Response:
 
     def create(name: str) -> bool:
         options = Options(**{option: getattr(body, option) for option in schemas.CellOptions.model_fields})
-        antennas = checks.integer("antennas", body.antennas, 1, 4096)
+        antennas = checks.integer("antennas", body.antennas, 1, MOST_ANTENNAS)
+        _store(request).capacity.check_alone(body.pilots.shape[-1], len(body.pilots), antennas)
         members = cell_ues(body.pilots, antennas, body.covariances, body.powers, body.covariance_samples)
         return _store(request).put_cell(name, antennas, members, options)
 

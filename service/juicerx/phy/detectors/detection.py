@@ -20,4 +20,11 @@ class Detection:
     stated: Problem | None = None  # the problem as posed, if the detector had to depart from it
 
 
+def most_confident(confidence: np.ndarray) -> np.ndarray:
+    """At most 4096 UEs keep a confidence, which bounds the estimator's memory whatever the block holds."""
+    if len(confidence) > 4096:
+        confidence[np.argpartition(confidence, -4096)[:-4096]] = 0
+    return confidence
+
+
 Detector = Callable[..., Detection]

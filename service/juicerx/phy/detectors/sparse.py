@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from juicerx.phy.detectors import ep
-from juicerx.phy.detectors.detection import Detection
+from juicerx.phy.detectors.detection import Detection, most_confident
 from juicerx.phy.problem import Problem
 
 CONVEX_THRESHOLD = 0.034
@@ -73,4 +73,6 @@ class UnitGain:
         if powers is None:
             powers = np.vecdot(x, x).real.astype(float) / x.shape[1]
         squared = (powers / (threshold * self.gains)) ** 2
-        return Detection(self.problem, squared / (1 + squared), iterations, converged, x * math.sqrt(self.gain))
+        return Detection(
+            self.problem, most_confident(squared / (1 + squared)), iterations, converged, x * math.sqrt(self.gain)
+        )

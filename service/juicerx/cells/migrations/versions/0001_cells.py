@@ -22,7 +22,7 @@ def upgrade() -> None:
         sa.Column("id", sa.String(32), primary_key=True),
         sa.Column("name", sa.String(64), nullable=False, unique=True),
         *_required(sa.BigInteger, "version"),
-        *_required(sa.Integer, "pilot_length", "antennas"),
+        *_required(sa.Integer, "pilot_length", "antennas", "ue_count"),
         *_required(sa.Text, "options"),
     )
     op.create_table(

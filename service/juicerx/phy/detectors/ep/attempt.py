@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import expit
 
-from juicerx.phy.detectors.detection import Detection
+from juicerx.phy.detectors.detection import Detection, most_confident
 from juicerx.phy.detectors.ep.interference import are_copies, looks_like_noise
 from juicerx.phy.detectors.ep.propagation import FLOOR_COST, propagate
 from juicerx.phy.detectors.ep.search import Search, screen
@@ -72,7 +72,9 @@ def propose(problem: Problem, damping: float, max_iterations: int, most_stranger
         return Detection(problem, np.zeros(len(log_odds)), iterations, False)
     if broken or (problem.single and not problem.noise_known and noise < 2 * least):
         return propose(problem.in_double_precision(), damping, max_iterations, most_strangers)
-    return Detection(replace(problem, noise=noise, floors=floors), expit(log_odds), iterations, converged)
+    return Detection(
+        replace(problem, noise=noise, floors=floors), most_confident(expit(log_odds)), iterations, converged
+    )
 
 
 def check(proposal: Detection, search_steps: int = 0) -> Attempt:
@@ -95,7 +97,9 @@ def check(proposal: Detection, search_steps: int = 0) -> Attempt:
 
 def refine(attempt: Attempt, search_steps: int) -> Attempt:
     """Rounds of the exact search, each over the active UEs and the outsiders that best match what is left."""
-    if not (search_steps and attempt.worth_searching):
+    (count, length), antennas = attempt.problem.pilots.shape, attempt.problem.y.shape[1]
+    affordable = antennas * (count + length) * (length + antennas) < 3e7  # the size of `screen`'s arrays
+    if not (search_steps and attempt.worth_searching and affordable):
         return attempt
     problem, posterior = attempt.problem, attempt.posterior
     for _ in range(_ROUNDS):

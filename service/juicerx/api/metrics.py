@@ -1,0 +1,65 @@
+"""Prometheus metrics. With several workers they are summed through files, so any worker answers for all."""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from prometheus_client import CollectorRegistry, Counter, Histogram, generate_latest, multiprocess
+from prometheus_client.core import GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from juicerx.cells.store import Store
+from juicerx.errors import Unavailable
+
+_SECONDS = (1e-4, 2e-4, 3e-4, 4e-4, 5e-4, 6e-4, 8e-4, 1e-3, 1.5e-3, 2e-3, 3e-3, 5e-3, 0.01, 0.03, 0.1, 0.3, 1, 10)
+_OWN = CollectorRegistry()
+_BLOCKS = Counter("juicerx_blocks", "Blocks answered", registry=_OWN)
+_POOR_FITS = Counter("juicerx_poor_fit_blocks", "Blocks answered with a warning", registry=_OWN)
+_WARNINGS = Counter("juicerx_warnings", "Warnings in replies", ["kind"], registry=_OWN)
+_SOLVE = Histogram("juicerx_solve_seconds", "Detection and estimation", buckets=_SECONDS, registry=_OWN)
+_LATENCY = Histogram(
+    "juicerx_block_seconds", "A block's wait in the queue, and its solve", buckets=_SECONDS, registry=_OWN
+)
+_ACTIVE = Histogram(
+    "juicerx_active_ues", "Active UEs in a block", buckets=(0, 1, 2, 5, 10, 15, 20, 30, 50, 100, 300), registry=_OWN
+)
+REFUSALS = Counter("juicerx_refusals", "Requests answered with an error", ["status"], registry=_OWN)
+
+
+def count_block(reply: dict[str, Any], seconds: float) -> None:
+    _BLOCKS.inc()
+    _SOLVE.observe(reply["solve_ms"] / 1e3)
+    _LATENCY.observe(seconds)
+    _ACTIVE.observe(len(reply["active"]))
+    if reply["warnings"]:
+        _POOR_FITS.inc()
+        for warning in reply["warnings"]:
+            _WARNINGS.labels(warning.partition(":")[0]).inc()
+
+
+class _FromStore(Collector):
+    def __init__(self, store: Store) -> None:
+        self._store = store
+
+    def collect(self) -> Iterator[Metric]:
+        ages = GaugeMetricFamily(
+            "juicerx_covariance_age_seconds", "Since a cell's oldest covariance was set", labels=["cell"]
+        )
+        try:
+            found = self._store.oldest_covariances()
+        except Unavailable:
+            found = None
+        for name, seconds in (found or {}).items():
+            ages.add_metric([name], seconds)
+        yield ages
+        yield GaugeMetricFamily("juicerx_store_up", "Whether the store answers", found is not None)
+
+
+def exposition(store: Store) -> bytes:
+    registry = CollectorRegistry()
+    if "PROMETHEUS_MULTIPROC_DIR" in os.environ:
+        multiprocess.MultiProcessCollector(registry)
+    else:
+        registry.register(_OWN)
+    registry.register(_FromStore(store))
+    return generate_latest(registry)
