@@ -1,0 +1,125 @@
+"""Short by default. `pytest tests/operation --thorough -s` gives the figures in the manual."""
+
+import itertools
+import random
+import resource
+import sys
+import threading
+from contextlib import contextmanager
+from pathlib import Path
+
+import httpx
+import numpy as np
+import pytest
+
+from helpers import blocks_of
+from juicerx_clients import Client, ServiceError
+from juicerx_clients.load.runs import Load
+from juicerx_clients.local_service import local_service
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="reads and limits another process as Linux does")
+
+
+def test_kill_9_during_writes_and_window_closes_loses_no_acknowledged_write(store, small, thorough):
+    blocks, rng, acknowledged, values = (
+        np.array([block.y for block in blocks_of(small, 12)]),
+        random.Random(0),
+        {},
+        itertools.count(1),
+    )
+    kills, version = 50 if thorough else 2, 0
+    for life in range(kills + 1):
+        with local_service(store) as service, Client(service.url, retries=0) as client:
+            cell = client.cell("c") if life else client.create_cell("c", **small.cell() | {"window": 10})
+            for ue, value in acknowledged.items():
+                assert cell.describe_ue(ue)["power"] >= value
+            assert cell.receive(blocks[0], index=0).state_version >= version
+            if life == kills:
+                break
+            threading.Timer(rng.uniform(0.3, 0.8), service.process.kill).start()
+            with pytest.raises(ServiceError, match="no answer"):  # noqa: PT012
+                for value in values:
+                    cell.join(100 + value % 7, np.eye(12)[value % 7], power=value, covariance=1e-30 * np.eye(8))
+                    acknowledged[100 + value % 7] = value
+                    version = cell.receive_batch(blocks, index=12 * value)[-1].state_version
+    writes = max(acknowledged.values())
+    assert version > writes + 1  # so windows closed too
+    print(f"{kills} kills, about {writes} writes and {version - writes} window closes")
+
+
+@on_linux
+def test_a_full_disk_refuses_writes_keeps_answering_and_recovers(small, paper):
+    with local_service() as service, Client(service.url, retries=0) as client:
+        cell, usual = client.create_cell("c", **small.cell()), resource.getrlimit(resource.RLIMIT_FSIZE)
+        resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, (400_000, usual[1]))
+        with pytest.raises(ServiceError, match="full") as refusal:
+            client.create_cell("c", **paper.cell())
+        assert refusal.value.status == 503
+        assert cell.receive(small.block(0).y).state_version == cell.describe()["state_version"] == 1
+        resource.prlimit(service.process.pid, resource.RLIMIT_FSIZE, usual)
+        assert client.create_cell("c", **paper.cell()).describe()["state_version"] == 2
+
+
+@contextmanager
+def watching(service):
+    """Samples resident memory in MiB and the time that a health check takes, five times a second."""
+    samples, done = [], threading.Event()
+
+    def watch():
+        with httpx.Client(base_url=service.url, trust_env=False) as http:
+            while not done.wait(0.2):
+                pages = int(Path(f"/proc/{service.process.pid}/statm").read_text().split()[1])
+                samples.append(
+                    (
+                        pages * resource.getpagesize() / 2**20,
+                        http.get("/health/ready").raise_for_status().elapsed.total_seconds(),
+                    )
+                )
+
+    (thread := threading.Thread(target=watch)).start()
+    try:
+        yield samples
+    finally:
+        done.set()
+        thread.join()
+
+
+@on_linux
+def test_overload_is_refused_in_bounded_memory_and_passes(paper, thorough):
+    with local_service() as service:
+        load = Load(service.url, paper, options={} if thorough else {"detector": "cov-admm"})
+        with watching(service) as samples:
+            flooded = load.run(3000 if thorough else 1500, 60 if thorough else 1)
+        calm = load.run(300 if thorough else 40, 3 if thorough else 0.5)
+    memory, health = np.array(samples).T
+    assert flooded["refusals"] > 0
+    assert flooded["failures"] == calm["failures"] == calm["refusals"] == 0
+    assert flooded["srr"] > 0.98
+    assert memory.max() < memory[0] + 100
+    print(f"memory {np.percentile(memory, [0, 50, 100]).round()} MiB, slowest health check {health.max():.3f} s")
+    print(flooded, calm, sep="\n")
+
+
+def test_a_heavy_cell_does_not_starve_a_light_one(client, name, paper, small):
+    slow = {"cov-admm": {"max_iterations": 2000, "tolerance": 0}}
+    heavy = client.create_cell(name, **paper.cell(), detector="cov-admm", hyperparameters=slow)
+    light = client.create_cell(f"{name}-light", **small.cell())
+    senders = [threading.Thread(target=heavy.receive, args=[paper.block(0).y]) for _ in range(8)]
+    for sender in senders:
+        sender.start()
+    answered, y = 0, small.block(0).y
+    while any(sender.is_alive() for sender in senders):
+        answered += light.receive(y).converged
+    assert answered > 3 * len(senders)
+
+
+@on_linux
+@pytest.mark.soak
+def test_a_soak_with_learning_neither_leaks_nor_drifts(paper):
+    with local_service() as service, watching(service) as samples:
+        report = Load(service.url, paper, options={"covariances": None}).run(600, 200_000 / 600)
+    quarters = [round(float(np.median(part)), 1) for part in np.array_split(np.array(samples)[:, 0], 4)]
+    print(f"memory by quarter {quarters} MiB\n{report}")
+    assert quarters[3] < quarters[1] + 5
+    assert report["nase_db_last_quarter"] < report["nase_db_first_quarter"] + 0.1
+    assert report["failures"] == 0
