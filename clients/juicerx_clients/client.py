@@ -3,6 +3,9 @@
 import itertools
 import os
 import time
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
 from typing import Any, Self
 from urllib.parse import quote
@@ -218,3 +221,14 @@ class RemoteCell:
 
 def _arrays(**given: ArrayLike | None) -> dict[str, Any]:
     return {name: checks.numbers(name, value) for name, value in given.items() if value is not None}
+
+
+@contextmanager
+def passing_cell(client: Client, purpose: str, known: dict[str, Any]) -> Iterator[RemoteCell]:
+    """A cell under a name of its own, removed afterwards."""
+    cell = client.create_cell(f"{purpose}-{uuid.uuid4().hex[:8]}", **known)
+    try:
+        yield cell
+    finally:
+        with suppress(ServiceError):
+            cell.delete()

@@ -1,11 +1,12 @@
 """The `juicerx` command. Each command imports what it needs when it runs, which keeps `--help` quick."""
 
+import signal
 import sys
 
 import typer
 
 from juicerx.errors import JuicerxError
-from juicerx_clients.cli import bench, demo, evaluate, load, serve, simulate
+from juicerx_clients.cli import bench, demo, evaluate, files, load, serve, simulate
 
 app = typer.Typer(
     help="A base-station receiver for grant-free massive machine-type traffic.",
@@ -14,11 +15,22 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, serve.serve, simulate.simulate, load.load, evaluate.evaluate, bench.bench):
+for command in (
+    demo.demo,
+    serve.serve,
+    simulate.simulate,
+    files.detect,
+    files.setup,
+    files.export,
+    load.load,
+    evaluate.evaluate,
+    bench.bench,
+):
     app.command()(command)
 
 
 def main() -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that what a command started is cleaned up
     try:
         app(prog_name="juicerx")
     except JuicerxError as error:

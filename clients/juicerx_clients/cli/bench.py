@@ -14,12 +14,11 @@ def bench(
     """Time the detectors, the estimator and the service, beside baselines from the same run."""
     from juicerx.phy import checks
     from juicerx.phy.threads import one_blas_thread
-    from juicerx.phy.warmup import COMPILING, warm_up
     from juicerx_clients.bench import serving, solving
 
     chosen = [checks.choice("--sizes", size.strip(), solving.SIZES) for size in sizes.split(",")]
     with one_blas_thread:
-        warm_up(lambda: terminal.note(COMPILING))
+        flags.prepare_kernels()
         parts: dict[str, Any] = {
             "matmul_gflops": solving.matmul_gflops,
             "detectors": lambda: [row for size in chosen for row in solving.detectors(size, seconds)],

@@ -42,7 +42,6 @@ def evaluate(
 ) -> None:
     """Compare detectors on the same seeded blocks, and write a figure and a table."""
     from juicerx.phy import checks
-    from juicerx.phy.warmup import COMPILING, warm_up
     from juicerx_clients import evaluation
     from juicerx_clients.evaluation.paper import reproduce
 
@@ -55,7 +54,7 @@ def evaluate(
     curves, axis = [curve.strip() for curve in detectors.split(",")], name.replace("-", "_")
     run: dict[str, Any] = {"trials": trials, "workers": workers, "progress": True}
     output.mkdir(parents=True, exist_ok=True)
-    warm_up(lambda: terminal.note(COMPILING))  # once here, and not in every worker
+    flags.prepare_kernels()  # once here, and not in every worker
 
     if paper:
         name, rows = "paper", reproduce(output, seed, **run)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Context, Option
 
 from juicerx.errors import InvalidInput
+from juicerx_clients import terminal
 
 if TYPE_CHECKING:
     from juicerx_clients.simulator import Scenario
@@ -20,6 +21,8 @@ Blocks = Annotated[int, Option(min=1, help="How many coherence blocks.")]
 Detector = Annotated[str, Option(help="ep, cov-admm, irw-admm, admm, f-adm, sparrow or covariance-ml.")]
 Estimator = Annotated[str, Option(help="mmse, ls, or detector for the detector's own estimate.")]
 Learn = Annotated[bool, Option(help="Let the cell update its covariances.")]
+Window = Annotated[int, Option(help="tau_s, in blocks.")]
+MinConfidence = Annotated[float, Option(help="Lower for fewer misses, higher for fewer false alarms.")]
 
 Ues = Annotated[int, Option(help="N, registered UEs.")]
 Antennas = Annotated[int, Option(help="M.")]
@@ -60,3 +63,9 @@ def check_output(flag: str, path: Path, suffixes: Collection[str]) -> None:
     if path.suffix.lower() not in suffixes:
         raise InvalidInput(flag, f"got {path}; expected a name ending in {', '.join(suffixes)}")
     path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def prepare_kernels() -> None:
+    from juicerx.phy.warmup import COMPILING, warm_up
+
+    warm_up(lambda: terminal.note(COMPILING))

@@ -1,4 +1,4 @@
-import uuid
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -23,7 +23,7 @@ def simulate(
     snr_db: flags.Snr = 13,
     spread_deg: flags.Spread = 10,
     channels: Annotated[Path | None, Option(help="Replay this file's UEs x snapshots x antennas.")] = None,
-    window: Annotated[int, Option(help="tau_s, in blocks.")] = 1000,
+    window: flags.Window = 1000,
     learn: flags.Learn = True,
     cold: Annotated[bool, Option("--cold", help="Give the cell no covariances.")] = False,
     unknown_noise: Annotated[bool, Option("--unknown-noise", help="Give the cell no noise variance.")] = False,
@@ -39,9 +39,9 @@ def simulate(
     as_json: flags.Json = False,
 ) -> None:
     """Stream simulated devices to a service, and score it against the truth."""
-    from juicerx_clients.client import Client
+    from juicerx_clients.client import Client, passing_cell
     from juicerx_clients.evaluation.stream import stream
-    from juicerx_clients.recordings import read_channels
+    from juicerx_clients.recordings.reader import read_channels
     from juicerx_clients.simulator import Simulation
 
     simulation = Simulation(flags.scenario_of(context), read_channels(channels) if channels else None)
@@ -51,14 +51,11 @@ def simulate(
     )
     if plot:
         flags.check_output("--plot", plot, flags.PICTURES)
-    with Client(url) as client:
-        name = cell or f"simulate-{uuid.uuid4().hex[:8]}"
-        remote = client.create_cell(name, **known)
-        try:
-            report = stream(remote, simulation, terminal.progress(range(blocks), "Streaming"))
-        finally:
-            if cell is None:
-                remote.delete()
+    with (
+        Client(url) as client,
+        nullcontext(client.create_cell(cell, **known)) if cell else passing_cell(client, "simulate", known) as remote,
+    ):
+        report = stream(remote, simulation, terminal.progress(range(blocks), "Streaming"))
     if plot:
         from juicerx_clients.evaluation.figures import draw_windows
 

@@ -1,16 +1,15 @@
 """Load a service with simulated devices at one rate, or search for the highest rate that meets a deadline."""
 
 import math
-import uuid
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from juicerx.api import codec
-from juicerx_clients.client import Client, ServiceError, bearer_token, read_reply
+from juicerx_clients.client import Client, bearer_token, passing_cell, read_reply
 from juicerx_clients.evaluation.score import Score
 from juicerx_clients.load.generator import Trace, drive
 from juicerx_clients.load.wire import Connection
@@ -34,7 +33,7 @@ class Load:
         """`rate` blocks a second, dealt in turn to new cells that are removed afterwards."""
         count = max(round(rate * seconds), 1)
         self._prepare(count)
-        names, stride = [f"load-{uuid.uuid4().hex[:8]}" for _ in range(self.cells)], math.ceil(count / _MOST_SCORED)
+        stride = math.ceil(count / _MOST_SCORED)
         kept: dict[int, bytes] = {}
 
         def request(number: int) -> tuple[str, bytes]:
@@ -47,15 +46,10 @@ class Load:
             if number % stride == 0:
                 kept[number] = body
 
-        with Client(self.url) as client:
-            try:
-                for name in names:
-                    client.create_cell(name, **self.simulation.cell() | self.options)
-                trace = drive(lambda: Connection(self.url, bearer_token()), request, keep, count, rate)
-            finally:
-                for name in names:
-                    with suppress(ServiceError):
-                        client.cell(name).delete()
+        with Client(self.url) as client, ExitStack() as stack:
+            known = self.simulation.cell() | self.options
+            names = [stack.enter_context(passing_cell(client, "load", known)).name for _ in range(self.cells)]
+            trace = drive(lambda: Connection(self.url, bearer_token()), request, keep, count, rate)
         return self._timing(trace, rate) | self._accuracy(kept)
 
     def search(self, rate: float, seconds: float, steps: int = 8) -> Iterator[dict[str, Any]]:

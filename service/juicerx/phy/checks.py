@@ -1,5 +1,6 @@
 """Turn what users pass into plain arrays and numbers, or say what is wrong with it."""
 
+import itertools
 import reprlib
 from numbers import Integral
 from typing import Any
@@ -32,6 +33,8 @@ def array(field: str, value: ArrayLike, axes: Axes, largest: float = LARGEST) ->
     """A finite, contiguous complex128 array with the named axes. A size of None admits any but zero."""
     found = numbers(field, value)
     sizes = tuple(axes.values())
+    if found.ndim < len(sizes):
+        found = _with_unit_axes(found, sizes)
     if found.shape != sizes and not _fits(found.shape, sizes):
         expected = " x ".join(name if size is None else f"{name}={size}" for name, size in axes.items()).replace(
             "'", ""
@@ -44,6 +47,14 @@ def array(field: str, value: ArrayLike, axes: Axes, largest: float = LARGEST) ->
         where[-1] //= 2
         entry = found[tuple(where)]
         raise InvalidInput(field, f"got {entry} at {where.tolist()}; expected finite numbers up to {largest:g}")
+    return found
+
+
+def _with_unit_axes(found: np.ndarray, sizes: tuple[int | None, ...]) -> np.ndarray:
+    """MATLAB drops unit axes, and its `jsonencode` flattens a row or a column. Later axes are restored first."""
+    for places in reversed(list(itertools.combinations(range(len(sizes)), len(sizes) - found.ndim))):
+        if _fits((restored := np.expand_dims(found, places)).shape, sizes):
+            return restored
     return found
 
 
@@ -85,7 +96,9 @@ def covariances(field: str, value: ArrayLike, antennas: int, count: int | None =
 
 def powers(field: str, value: ArrayLike, count: int) -> np.ndarray:
     """A positive number a UE; one number stands for all."""
-    found = array(field, np.full(count, value) if np.isscalar(value) else value, {"ues": count})
+    found = array(
+        field, np.full(count, given.item()) if (given := numbers(field, value)).size == 1 else given, {"ues": count}
+    )
     if (bad := np.flatnonzero((found.real < 1 / LARGEST) | (found.imag != 0))).size:
         raise InvalidInput(field, f"got {np.real_if_close(found[bad[0]])} for UE {bad[0]}; expected a positive number")
     return found.real.copy()

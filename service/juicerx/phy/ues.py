@@ -22,7 +22,9 @@ def cell_ues(
     samples: int | None = None,
 ) -> dict[int, Ue]:
     """A whole cell. A UE's id is its column in `pilots`."""
-    columns = checks.pilots("pilots", pilots, {"pilot_length": None, "ues": None})
+    flat = checks.numbers("pilots", pilots).ndim == 1  # one UE, unless the covariances say one symbol each
+    several = flat and covariances is not None and checks.numbers("covariances", covariances).size > antennas**2
+    columns = checks.pilots("pilots", pilots, {"pilot_length": 1 if several else None, "ues": None})
     if len(columns) > LONGEST_PILOT or columns.shape[1] > MOST_UES:
         raise TooLarge(
             "pilots", f"got shape {columns.shape}; expected at most {LONGEST_PILOT} symbols and {MOST_UES} UEs"

@@ -1,0 +1,165 @@
+"""The commands that read and write recordings."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Context, Option
+
+from juicerx.errors import InvalidInput
+from juicerx_clients import terminal
+from juicerx_clients.cli import flags
+
+if TYPE_CHECKING:
+    from juicerx_clients.client import Reply
+    from juicerx_clients.recordings.reader import Recording
+
+Name = Annotated[str | None, Option(help="The variable's name, if it is not a usual one.", metavar="NAME")]
+Noise = Annotated[float | None, Option(help="Of one complex sample. Without it or a variable, it is estimated.")]
+Antennas = Annotated[int | None, Option(min=1, help="M, where nothing else shows it.")]
+Layout = Annotated[str | None, Option(help="first or last: the axis that is stacked, where the shape fits both.")]
+_CELL_FLAGS = ("detector", "estimator", "learn", "window", "min_confidence")
+
+
+def _open(context: Context, file: Path, setup: Path | None, stack: ExitStack) -> "Recording":
+    from juicerx_clients.recordings.reader import Hints, Recording
+
+    hints = Hints(**{name: value for name, value in context.params.items() if name in Hints.__dataclass_fields__})
+    return Recording(file, setup, hints, stack, terminal.note)
+
+
+def _cell(context: Context, recording: "Recording") -> dict[str, Any]:
+    return recording.cell() | {name: context.params[name] for name in _CELL_FLAGS}
+
+
+def detect(
+    context: Context,
+    file: Annotated[Path, Argument(help=".npz, .npy, .mat, SigMF, or raw complex samples.")],
+    output: Annotated[Path, Option(help="A .json, .npz, .mat or .csv file.")],
+    setup: Annotated[Path | None, Option(help="A second file, with the pilots, covariances and noise.")] = None,
+    url: Annotated[str | None, Option(help="Run on this service, and not in this process.")] = None,
+    cell: Annotated[str | None, Option(help="Use this cell of the service, as it is.")] = None,
+    y_name: Name = None,
+    pilots_name: Name = None,
+    covariances_name: Name = None,
+    noise_variance_name: Name = None,
+    noise_variance: Noise = None,
+    antennas: Antennas = None,
+    layout: Layout = None,
+    datatype: Annotated[str | None, Option(help="Of a raw file: cf32, cf64, ci16 and so on.")] = None,
+    offset: Annotated[
+        int | None, Option(min=0, help="The first block's first sample, in a continuous capture.")
+    ] = None,
+    period: Annotated[int | None, Option(help="Samples from one block to the next.")] = None,
+    label: Annotated[str | None, Option(help="Take the SigMF annotations with this label.")] = None,
+    detector: flags.Detector = "ep",
+    estimator: flags.Estimator = "mmse",
+    learn: flags.Learn = True,
+    window: flags.Window = 1000,
+    min_confidence: flags.MinConfidence = 0.5,
+    as_json: flags.Json = False,
+) -> None:
+    """Run a recording, and write who was active and their channels."""
+    from juicerx_clients.client import Client, passing_cell
+    from juicerx_clients.recordings import replay, results
+
+    flags.check_output("--output", output, results.SUFFIXES)
+    if any(output.exists() and source and source.exists() and output.samefile(source) for source in (file, setup)):
+        raise InvalidInput("--output", f"got {output}, which is an input; expected another name")
+    with ExitStack() as stack:
+        recording = _open(context, file, setup, stack)
+        if cell:
+            flags.refuse_others(
+                context,
+                "cell",
+                {"file", "output", "url", "y_name", "layout", "datatype", "offset", "period", "label", "as_json"},
+            )
+            remote = stack.enter_context(Client(url or flags.LOCAL)).cell(cell)
+            sizes = remote.describe()
+            replies = replay.on_service(
+                remote, blocks := recording.blocks(sizes["pilot_length"], sizes["antennas"]), numbered=False
+            )
+        else:
+            known = _cell(context, recording)
+            blocks = recording.blocks(len(known["pilots"]), known["antennas"])
+            if url:
+                remote = stack.enter_context(passing_cell(stack.enter_context(Client(url)), "detect", known))
+                replies = replay.on_service(remote, blocks, numbered=True)
+            else:
+                flags.prepare_kernels()
+                replies = replay.in_process(known, blocks)
+        counts, examples = Counter[str](), dict[str, str]()
+        results.write_replies(output, _counted(terminal.progress(replies, "Detecting", blocks.count), counts, examples))
+    if as_json:
+        terminal.print_json({"blocks": blocks.count, "detections": counts.pop(""), "warnings": counts})
+        return
+    print(f"{blocks.count} blocks and {counts['']} detections written to {output}")
+    for kind, example in examples.items():
+        print(f"{counts[kind]} block(s) warn as {example}")
+
+
+def _counted(replies: Iterable["Reply"], counts: Counter[str], examples: dict[str, str]) -> Iterator["Reply"]:
+    for reply in replies:
+        counts[""] += len(reply.active)
+        for warning in reply.warnings:
+            counts[kind := warning.partition(":")[0]] += 1
+            examples.setdefault(kind, f"block {reply.index} does: {warning}")
+        yield reply
+
+
+def setup(
+    context: Context,
+    file: Annotated[Path, Argument(help="A .npz or .mat file with the pilots, and any covariances and noise.")],
+    cell: Annotated[str, Option(help="The cell to create or replace.")],
+    url: flags.Url = flags.LOCAL,
+    pilots_name: Name = None,
+    covariances_name: Name = None,
+    noise_variance_name: Name = None,
+    noise_variance: Noise = None,
+    antennas: Antennas = None,
+    layout: Layout = None,
+    detector: flags.Detector = "ep",
+    estimator: flags.Estimator = "mmse",
+    learn: flags.Learn = True,
+    window: flags.Window = 1000,
+    min_confidence: flags.MinConfidence = 0.5,
+) -> None:
+    """Set up a cell on a service from a file."""
+    from juicerx_clients.client import Client
+
+    with ExitStack() as stack, Client(url) as client:
+        made = client.create_cell(cell, **_cell(context, _open(context, file, None, stack))).describe()
+    print(f"Cell {cell}: {len(made['ues'])} UEs, {made['antennas']} antennas, pilots of length {made['pilot_length']}")
+
+
+def export(
+    context: Context,
+    file: Annotated[Path, Argument(help=".npz, .npy, .mat, .sigmf-meta, .sigmf-collection, .sigmf or .cfile.")],
+    blocks: flags.Blocks = 100,
+    v73: Annotated[bool, Option("--v73", help="Write a .mat file as version 7.3.")] = False,
+    ues: flags.Ues = 200,
+    antennas: flags.Antennas = 20,
+    pilot_length: flags.PilotLength = 20,
+    active: flags.Active = 10,
+    traffic: flags.Traffic = "fixed",
+    snr_db: flags.Snr = 13,
+    spread_deg: flags.Spread = 10,
+    seed: flags.Seed = 0,
+) -> None:
+    """Write simulated traffic as a recording, to imitate or to run."""
+    import shlex
+
+    from juicerx_clients.recordings import export as writer
+    from juicerx_clients.simulator import Simulation
+
+    flags.check_output("FILE", file, (".mat",) if v73 else writer.SUFFIXES)
+    simulation = Simulation(flags.scenario_of(context))
+    second = writer.export(file, simulation, map(simulation.block, terminal.progress(range(blocks), "Simulating")), v73)
+    print(
+        "Run it with:",
+        shlex.join(
+            ["juicerx", "detect", str(file), *(["--setup", str(second)] if second else []), "--output", "found.json"]
+        ),
+    )

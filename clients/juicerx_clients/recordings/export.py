@@ -1,0 +1,118 @@
+"""Write a simulated scenario in each format that can be read, as a sample to imitate."""
+
+import hashlib
+import io
+import json
+import tarfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from juicerx.errors import InvalidInput
+from juicerx_clients.recordings.results import replacing
+from juicerx_clients.simulator import Block, Simulation
+
+SUFFIXES = (".npz", ".npy", ".mat", ".sigmf-meta", ".sigmf-collection", ".sigmf", ".cfile")
+
+
+def export(path: Path, simulation: Simulation, blocks: Iterable[Block], v73: bool = False) -> Path | None:
+    """Returns the second file, for formats that hold samples alone."""
+    made, suffix = list(blocks), path.suffix.lower()
+    y, cell = np.stack([block.y for block in made]), simulation.cell()
+    del cell["window"]
+    cell["true_active"] = np.array([np.isin(range(simulation.scenario.ues), block.active) for block in made], np.uint8)
+    if suffix == ".mat":
+        stacked = {
+            name: np.moveaxis(value, 0, -1)
+            for name, value in (cell | {"y": y}).items()
+            if name in ("y", "covariances", "true_active")
+        }
+        with replacing(path) as draft:
+            _save_mat(draft, cell | stacked, v73)
+        return None
+
+    if suffix == ".npz":
+        files = {path.name: _npz(cell | {"y": y})}
+    elif suffix == ".npy":
+        np.save(buffer := io.BytesIO(), y)
+        files = {path.name: buffer.getvalue()}
+    elif suffix == ".cfile":
+        files = {path.name: y.astype("<c8").tobytes()}
+    elif suffix == ".sigmf-collection":
+        files = _collection(path, y)
+    else:
+        files = (
+            _recording(path.stem, y)
+            if suffix == ".sigmf-meta"
+            else {path.name: _archive(path.stem, _recording(path.stem, y))}
+        )
+    setup = None if suffix == ".npz" else path.with_name(f"{path.stem}.setup.npz")
+    for name, content in (files | ({setup.name: _npz(cell)} if setup else {})).items():
+        with replacing(path.with_name(name)) as draft:
+            draft.write_bytes(content)
+    return setup
+
+
+def _npz(arrays: dict[str, Any]) -> bytes:
+    np.savez(buffer := io.BytesIO(), **arrays)
+    return buffer.getvalue()
+
+
+def _save_mat(path: Path, arrays: dict[str, Any], v73: bool) -> None:
+    if not v73:
+        from scipy.io import savemat
+
+        savemat(path, arrays, appendmat=False)
+        return
+    try:
+        import h5py
+    except ImportError:
+        raise InvalidInput("--v73", "got a request for v7.3; expected juicerx's `hdf5` extra to be installed") from None
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, value in arrays.items():
+            stored = np.ascontiguousarray(np.atleast_2d(value).T, complex if np.iscomplexobj(value) else float)
+            data = stored.view([("real", float), ("imag", float)]) if stored.dtype == complex else stored
+            file.create_dataset(name, data=data).attrs["MATLAB_class"] = np.bytes_("double")
+    with path.open("r+b") as header:
+        header.write(
+            b"MATLAB 7.3 MAT-file, written by juicerx, HDF5 schema 1.00 .".ljust(116) + bytes(8) + b"\x00\x02IM"
+        )
+
+
+def _recording(stem: str, y: np.ndarray) -> dict[str, bytes]:
+    (count, length, channels), data = y.shape, y.astype("<c8").tobytes()
+    overall = {
+        "core:datatype": "cf32_le",
+        "core:version": "1.2.0",
+        "core:num_channels": channels,
+        "core:sha512": hashlib.sha512(data).hexdigest(),
+    }
+    marks = [
+        {"core:sample_start": n * length, "core:sample_count": length, "core:label": "pilot"} for n in range(count)
+    ]
+    meta = {"global": overall, "captures": [{"core:sample_start": 0}], "annotations": marks}
+    return {f"{stem}.sigmf-meta": json.dumps(meta, indent=2).encode(), f"{stem}.sigmf-data": data}
+
+
+def _collection(path: Path, y: np.ndarray) -> dict[str, bytes]:
+    stems = [f"{path.stem}-{antenna}" for antenna in range(y.shape[2])]
+    files = {
+        name: content
+        for antenna, stem in enumerate(stems)
+        for name, content in _recording(stem, y[:, :, [antenna]]).items()
+    }
+    streams = [{"name": stem, "hash": hashlib.sha512(files[f"{stem}.sigmf-meta"]).hexdigest()} for stem in stems]
+    return files | {
+        path.name: json.dumps({"collection": {"core:version": "1.2.0", "core:streams": streams}}, indent=2).encode()
+    }
+
+
+def _archive(stem: str, files: dict[str, bytes]) -> bytes:
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w", format=tarfile.PAX_FORMAT) as archive:
+        for name, content in files.items():
+            member = tarfile.TarInfo(f"{stem}/{name}")
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    return buffer.getvalue()

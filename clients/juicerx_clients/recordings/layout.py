@@ -1,0 +1,70 @@
+"""NumPy users stack matrices on the first axis, and MATLAB users on the last."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from juicerx.errors import InvalidInput
+from juicerx_clients.recordings.variables import Variable
+
+LAYOUTS = ("first", "last")
+
+
+@dataclass(frozen=True)
+class Stack:
+    count: int
+    rows: int
+    columns: int
+    read: Callable[[int, int], np.ndarray]  # start and stop -> (stop - start, rows, columns)
+
+
+def stack_of(
+    variable: Variable,
+    sizes: tuple[int | None, int | None, int | None],
+    expected: str,
+    layout: str | None,
+    note: Callable[[str], None],
+) -> Stack:
+    """Read `variable` as `sizes` = (count, rows, columns), where None is any size. Unit axes may have been dropped.
+
+    With rows None the matrices are square.
+    """
+    readings = {side: found for side in LAYOUTS if (found := _reading(variable.shape, sizes, side))}
+    if not readings:
+        raise InvalidInput(variable.label, f"got shape {variable.shape}; expected {expected}")
+    usual = layout or ("last" if variable.stacks_last else "first")
+    side = usual if usual in readings else next(iter(readings))
+    count, rows, columns = readings[side]
+    if len(readings) == 2 and layout is None and any(n > 1 and r * c > 1 for n, r, c in readings.values()):
+        other = LAYOUTS[side == "first"]
+        note(
+            f"{variable.label}: shape {variable.shape} fits both layouts. "
+            f"Read as stacked on the {side} axis; --layout {other} says otherwise."
+        )
+
+    def read(start: int, stop: int) -> np.ndarray:
+        if count == 1:
+            return variable.whole().reshape(1, rows, columns)
+        long = [axis for axis, size in enumerate(variable.shape) if size > 1]
+        part = variable.read(long[0 if side == "first" else -1], slice(start, stop))
+        return (
+            part.reshape(-1, rows, columns) if side == "first" else np.moveaxis(part.reshape(rows, columns, -1), 2, 0)
+        )
+
+    return Stack(count, rows, columns, read)
+
+
+def _reading(
+    shape: tuple[int, ...], sizes: tuple[int | None, int | None, int | None], side: str
+) -> tuple[int, int, int] | None:
+    """Tried in order: the shape as it stands; one matrix; and matrices with one column or one row."""
+    long = [size for size in shape if size > 1]
+    whole = [shape if side == "first" else (shape[2], *shape[:2])] if len(shape) == 3 else []
+    guesses = whole + [(n, r, c) for n in (1, *long) for r in (*long, 1) for c in (*long, 1)]
+    for count, rows, columns in guesses:
+        order = (count, rows, columns) if side == "first" else (rows, columns, count)
+        fits = all(size in (None, got) for size, got in zip(sizes, (count, rows, columns), strict=True))
+        if fits and (sizes[1] or rows == columns) and [size for size in order if size > 1] == long:
+            return count, rows, columns
+    return None

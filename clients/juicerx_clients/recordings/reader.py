@@ -1,0 +1,186 @@
+"""From one or two files to a cell's set-up and its blocks."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from juicerx.errors import InvalidInput
+from juicerx.phy import checks
+from juicerx_clients.recordings import captures, variables
+from juicerx_clients.recordings.captures import Capture
+from juicerx_clients.recordings.layout import LAYOUTS, Stack, stack_of
+from juicerx_clients.recordings.variables import Variable, Variables
+
+_USUAL = {
+    "y": ["y"],
+    "pilots": ["pilots", "Phi"],
+    "covariances": ["covariances", "R"],
+    "noise_variance": ["noise_variance", "sigma2"],
+    "powers": ["powers"],
+    "covariance_samples": ["covariance_samples"],
+    "antennas": ["antennas"],
+}
+
+
+@dataclass(frozen=True)
+class Hints:
+    """What the files do not say themselves. These are flags of the same names."""
+
+    y_name: str | None = None
+    pilots_name: str | None = None
+    covariances_name: str | None = None
+    noise_variance_name: str | None = None
+    noise_variance: float | None = None
+    antennas: int | None = None
+    layout: str | None = None
+    datatype: str | None = None
+    offset: int | None = None
+    period: int | None = None
+    label: str | None = None
+
+
+class Recording:
+    """`setup` is a second file, whose variables go before those of `path`. Files stay open until `stack` closes."""
+
+    def __init__(
+        self, path: Path, setup: Path | None, hints: Hints, stack: ExitStack, note: Callable[[str], None]
+    ) -> None:
+        self._path, self._hints, self._stack, self._note = path, hints, stack, note
+        self._suffix = path.suffix.lower()
+        if hints.datatype is None:
+            checks.choice(str(path), self._suffix, [*variables.SUFFIXES, *captures.SIGMF, *captures.RAW])
+        if hints.layout is not None:
+            checks.choice("--layout", hints.layout, LAYOUTS)
+        self._own = [Variables(path, stack)] if self._suffix in variables.SUFFIXES else []
+        self._files = ([Variables(setup, stack)] if setup else []) + self._own
+        self._capture = captures.sigmf(path, stack) if self._suffix in captures.SIGMF else None
+
+    def _find(self, role: str, required: bool = False) -> Variable | None:
+        named, files = getattr(self._hints, f"{role}_name", None), self._own if role == "y" else self._files
+        names = [named] if named else _USUAL[role]
+        found = next((variable for file in files if (variable := file.find(names))), None)
+        if found is None and (required or named):
+            held = ", ".join(name for file in files for name in file.names if file.path.suffix.lower() != ".npy")
+            ways = f"name it with --{role.replace('_', '-')}-name" + (
+                "" if role == "y" else ", or give a second file with --setup"
+            )
+            got = f"the variables {held}" if held else "no named variables"
+            raise InvalidInput(str(self._path), f"got {got}; expected {' or '.join(names)}: {ways}")
+        return found
+
+    def _number(self, role: str) -> Any:
+        if (given := getattr(self._hints, role, None)) is not None or (variable := self._find(role)) is None:
+            return given
+        if np.prod(variable.shape) != 1:
+            raise InvalidInput(variable.label, f"got shape {variable.shape}; expected one number")
+        return value.real if (value := variable.whole().item()).imag == 0 else value
+
+    def cell(self) -> dict[str, Any]:
+        """Keyword arguments for `Receiver` and `Client.create_cell`."""
+        pilots = np.asarray(self._find("pilots", required=True).whole())  # type: ignore[union-attr]
+        pilots = checks.pilots("pilots", pilots, {"pilot_length": None, "ues": None})
+        (length, count), antennas, covariances = pilots.shape, self._number("antennas"), None
+        antennas = antennas and checks.integer("antennas", antennas, 1, 1024)
+        if variable := self._find("covariances"):
+            expected = f"{count} x M x M or M x M x {count}, since the pilots are {length} symbols x {count} UEs"
+            stack = stack_of(variable, (count, None, antennas), expected, self._hints.layout, self._note)
+            covariances, antennas = stack.read(0, count), stack.columns
+        elif antennas is None:
+            antennas = self._antennas(length)
+        powers = variable.whole().ravel() if (variable := self._find("powers")) else None
+        found = {"pilots": pilots, "antennas": antennas, "covariances": covariances, "powers": powers}
+        return found | {role: self._number(role) for role in ("noise_variance", "covariance_samples")}
+
+    def _antennas(self, length: int) -> int:
+        if self._capture is None and not (self._own and self._find("y", required=bool(self._hints.y_name))):
+            held = ", ".join(name for file in self._files for name in file.names)
+            expected = "covariances, blocks named y or by --y-name, or --antennas"
+            raise InvalidInput(str(self._path), f"got the variables {held}, which do not show M; expected {expected}")
+        return self.blocks(length, None, lambda _: None).columns
+
+    def blocks(self, length: int, antennas: int | None, note: Callable[[str], None] | None = None) -> Stack:
+        hints, note, capture = self._hints, note or self._note, self._capture
+        if variable := self._own and self._find("y", required=True):
+            if hints.period is None and hints.offset is None:
+                m = antennas or "M"
+                expected = f"T x {length} x {m} or {length} x {m} x T, or a continuous capture with --period"
+                return stack_of(variable, (None, length, antennas), expected, hints.layout, note)
+            capture = _as_capture(variable, antennas)
+        elif capture is None:
+            file = self._stack.enter_context(self._path.open("rb"))
+            capture = captures.raw(str(self._path), file, hints.datatype or captures.RAW[self._suffix], antennas or 1)
+        if antennas not in (None, capture.channels):
+            raise InvalidInput(
+                str(self._path), f"got {capture.channels} channel(s); expected the cell's {antennas} antennas"
+            )
+        starts = self._starts(capture, length, note)
+        return Stack(
+            len(starts),
+            length,
+            capture.channels,
+            lambda a, b: np.stack([capture.read(start, length) for start in starts[a:b]]),
+        )
+
+    def _starts(self, capture: Capture, length: int, note: Callable[[str], None]) -> Sequence[int]:
+        hints, label = self._hints, str(self._path)
+        if hints.period is not None or hints.offset is not None or not (capture.annotations or hints.label):
+            offset, period = (
+                hints.offset or 0,
+                checks.integer("--period", length if hints.period is None else hints.period, length, 2**62),
+            )
+            if not (starts := range(offset, capture.length - length + 1, period)):
+                raise InvalidInput(
+                    label, f"got {capture.length} samples; expected a block of {length} from sample {offset}"
+                )
+            if 0 < (left := capture.length - starts[-1] - period) < length:
+                note(f"{label}: it ends {left} samples into a block, which is left out. Is it truncated?")
+            return starts
+        chosen = sorted(
+            {
+                start
+                for start, count, name in capture.annotations
+                if (name == hints.label if hints.label else count in (length, None))
+            }
+        )
+        if not chosen:
+            wanted = f"labelled {hints.label!r}" if hints.label else f"of {length} samples"
+            raise InvalidInput(
+                label, f"got no annotation {wanted}; expected some, or --label, or --offset and --period"
+            )
+        if chosen[0] < 0 or chosen[-1] + length > capture.length:
+            raise InvalidInput(
+                label,
+                f"got blocks from sample {chosen[0]} to {chosen[-1] + length}, in {capture.length}. Is it truncated?",
+            )
+        if len(chosen) < len(capture.annotations) and not hints.label:
+            note(f"{label}: {len(capture.annotations) - len(chosen)} annotation(s) of other lengths are left out.")
+        return chosen
+
+
+def _as_capture(variable: Variable, antennas: int | None) -> Capture:
+    """Samples by antennas, either way round. Unless the antennas are known, time is the longer axis."""
+    if len(shape := variable.shape) > 2:
+        raise InvalidInput(
+            variable.label, f"got shape {shape}; expected samples by antennas, to go with --offset or --period"
+        )
+    if len(shape) == 1:
+        return Capture(shape[0], 1, lambda first, count: variable.read(0, slice(first, first + count))[:, None])
+    time = 1 - shape.index(antennas) if antennas in shape else int(shape[1] > shape[0])
+    return Capture(
+        shape[time],
+        shape[1 - time],
+        lambda first, count: np.moveaxis(variable.read(time, slice(first, first + count)), time, 0),
+    )
+
+
+def read_channels(path: Path) -> np.ndarray:
+    """UEs x snapshots x antennas, for the simulator to replay."""
+    with ExitStack() as stack:
+        file = Variables(path, stack)
+        if not (found := file.find(["channels", "H", *(file.names if len(file.names) == 1 else [])])):
+            raise InvalidInput(str(path), f"got the variables {', '.join(file.names)}; expected channels or H")
+        return np.array(found.whole())

@@ -1,0 +1,41 @@
+"""Run a recording's blocks through a receiver, here or on a service."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from juicerx.phy import checks
+from juicerx_clients.client import RemoteCell, Reply
+from juicerx_clients.recordings.layout import Stack
+
+_BYTES_AT_ONCE = 1 << 20
+
+
+def _chunks(blocks: Stack) -> Iterator[tuple[int, np.ndarray]]:
+    step = min(max(_BYTES_AT_ONCE // (16 * blocks.rows * blocks.columns), 1), 200)
+    axes: checks.Axes = {"pilot_length": blocks.rows, "antennas": blocks.columns}
+    for start in range(0, blocks.count, step):
+        chunk = blocks.read(start, min(start + step, blocks.count))
+        yield start, np.array([checks.array(f"block {index}", y, axes) for index, y in enumerate(chunk, start)])
+
+
+def in_process(cell: dict[str, Any], blocks: Stack) -> Iterator[Reply]:
+    from juicerx.receiver import Receiver
+
+    receiver = Receiver(**cell)
+    for start, chunk in _chunks(blocks):
+        for index, y in enumerate(chunk, start):
+            began, window = time.perf_counter(), index // cell["window"]
+            found = vars(receiver.receive(y, index=index))
+            solve_ms = 1e3 * (time.perf_counter() - began)
+            yield Reply(
+                **found, index=index, window_index=window, state_version=1 + window * cell["learn"], solve_ms=solve_ms
+            )
+
+
+def on_service(cell: RemoteCell, blocks: Stack, numbered: bool) -> Iterator[Reply]:
+    """Unless `numbered` from 0, the blocks follow on from the cell's own count."""
+    for start, chunk in _chunks(blocks):
+        yield from cell.receive_batch(chunk, index=start if numbered else None)

@@ -1,0 +1,81 @@
+"""Write replies as JSON, CSV, .npz or .mat."""
+
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from juicerx.api import codec
+from juicerx_clients.client import Reply
+from juicerx_clients.tables import write_csv
+
+SUFFIXES = (".json", ".npz", ".mat", ".csv")
+_A_BLOCK = ("index", "window_index", "state_version", "noise_variance", "misfit", "iterations", "converged", "solve_ms")
+_A_DETECTION = ("active", "confidence", "error_variance", "channels")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file that takes `path`'s place only once it is whole."""
+    draft = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_replies(path: Path, replies: Iterable[Reply]) -> None:
+    with replacing(path) as draft:
+        if (suffix := path.suffix.lower()) == ".csv":
+            write_csv(draft, (row for reply in replies for row in _rows(reply)))
+            return
+        with draft.open("wb") as file:
+            if suffix == ".json":
+                for number, reply in enumerate(replies):
+                    file.write((b",\n" if number else b"[\n") + codec.dumps(vars(reply), codec.JSON))
+                file.write(b"\n]\n")
+            elif suffix == ".npz":
+                np.savez(file, **_tables(list(replies)))
+            else:
+                from scipy.io import savemat
+
+                tables = _tables(list(replies))
+                tables |= {f"{name}_from_1": tables[name] + 1 for name in ("block", "active")}
+                # MATLAB's arithmetic rounds and saturates on integer classes, so its users expect doubles.
+                as_matlab = {"i": float, "U": object}
+                savemat(
+                    file,
+                    {
+                        name: table.astype(as_matlab.get(table.dtype.kind, table.dtype))
+                        for name, table in tables.items()
+                    },
+                    oned_as="column",
+                )
+
+
+def _tables(replies: list[Reply]) -> dict[str, Any]:
+    """Some columns have a row a block. The others have a row a detection, and `block` says whose."""
+    tables = {name: np.array([getattr(reply, name) for reply in replies]) for name in _A_BLOCK}
+    tables["warnings"] = np.array([" | ".join(reply.warnings) for reply in replies])
+    tables["block"] = np.repeat(np.arange(len(replies)), [len(reply.active) for reply in replies])
+    return tables | {name: np.concatenate([getattr(reply, name) for reply in replies]) for name in _A_DETECTION}
+
+
+def _rows(reply: Reply) -> Iterator[dict[str, Any]]:
+    """A row a detection. A block with nobody active has one row, with an empty `ue`."""
+    shared = {"noise_variance": reply.noise_variance, "misfit": reply.misfit, "warnings": " | ".join(reply.warnings)}
+    parts = [f"h{antenna}_{part}" for antenna in range(reply.channels.shape[1]) for part in ("re", "im")]
+    numbers = np.column_stack(
+        [reply.confidence, reply.error_variance, np.ascontiguousarray(reply.channels).view(float)]
+    )
+    empty: list[Any] = [(None, [None] * (2 + len(parts)))]
+    for ue, values in list(zip(reply.active.tolist(), numbers.tolist(), strict=True)) or empty:
+        yield (
+            {"index": reply.index, "ue": ue}
+            | shared
+            | dict(zip(["confidence", "error_variance", *parts], values, strict=True))
+        )

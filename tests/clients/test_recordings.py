@@ -1,0 +1,224 @@
+"""Each file here is written by another library, or by hand, and must be read back as the arrays that went in."""
+
+import csv
+import json
+import subprocess
+import tracemalloc
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+import scipy.io
+import sigmf
+
+from helpers import blocks_of, juicerx
+from juicerx import InvalidInput, Receiver
+from juicerx_clients.recordings import export
+from juicerx_clients.recordings.reader import Hints, Recording
+from reference import gaussian
+from servers import program
+
+RNG = np.random.default_rng(0)
+Y, PILOTS, FACTORS = gaussian(RNG, 6, 4, 3), gaussian(RNG, 4, 5), gaussian(RNG, 5, 3, 3)
+R = FACTORS @ FACTORS.conj().transpose(0, 2, 1)
+
+
+def last(array):
+    return np.moveaxis(array, 0, -1)
+
+
+def read(path, setup=None, **hints):
+    notes = []
+    with ExitStack() as stack:
+        recording = Recording(path, setup, Hints(**hints), stack, notes.append)
+        cell = recording.cell()
+        blocks = recording.blocks(len(cell["pilots"]), cell["antennas"])
+        y = np.concatenate([blocks.read(start, min(start + 4, blocks.count)) for start in range(0, blocks.count, 4)])
+    return y, cell, notes
+
+
+def save(path, **arrays):
+    savers = {
+        ".mat": lambda: scipy.io.savemat(path, arrays, do_compression=True),
+        ".npz": lambda: np.savez(path, **arrays),
+    }
+    savers[path.suffix]()
+    return path
+
+
+@pytest.fixture
+def setup(tmp_path):
+    return save(tmp_path / "setup.npz", pilots=PILOTS, covariances=R)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize("stack", [np.asarray, last])
+@pytest.mark.parametrize(
+    "store", [np.ascontiguousarray, np.asfortranarray, lambda a: a.astype(">c16"), lambda a: a.astype("c8")]
+)
+def test_every_layout_and_storage_reads_the_same(tmp_path, suffix, stack, store):
+    y, cell, notes = read(
+        save(tmp_path / f"r{suffix}", Y=store(stack(Y)), PHI=store(PILOTS), r=store(stack(R)), Sigma2=0.5)
+    )
+    for found, expected in (y, Y), (cell["pilots"], PILOTS), (cell["covariances"], R):
+        np.testing.assert_allclose(found, expected, rtol=1e-6)
+    assert (cell["noise_variance"], cell["antennas"], notes) == (0.5, 3, [])
+
+
+@pytest.mark.parametrize("stack", [np.asarray, last])
+@pytest.mark.parametrize(("blocks", "antennas", "ues"), [(1, 3, 5), (6, 1, 5), (1, 1, 1), (6, 3, 1)])
+def test_unit_axes_may_be_dropped(tmp_path, stack, blocks, antennas, ues):
+    y, covariances = Y[:blocks, :, :antennas], R[:ues, :antennas, :antennas]
+    arrays = {"y": stack(y).squeeze(), "Phi": PILOTS[:, :ues].squeeze(), "R": stack(covariances).squeeze()}
+    found, cell, _ = read(save(tmp_path / "r.npz", **arrays))
+    np.testing.assert_array_equal(found, y)
+    np.testing.assert_array_equal(cell["covariances"], covariances)
+
+
+@pytest.mark.parametrize(("suffix", "usual", "other"), [(".npz", "first", "last"), (".mat", "last", "first")])
+def test_an_ambiguous_shape_follows_the_format_says_so_and_obeys_the_flag(tmp_path, suffix, usual, other):
+    cube = gaussian(RNG, 4, 4, 4)
+    readings, path = (
+        {"first": cube, "last": np.moveaxis(cube, 2, 0)},
+        save(tmp_path / f"r{suffix}", y=cube, Phi=PILOTS.real),
+    )
+    y, _, (note,) = read(path)
+    np.testing.assert_array_equal(y, readings[usual])
+    assert f"--layout {other}" in note
+    y, _, notes = read(path, layout=other)
+    np.testing.assert_array_equal(y, readings[other])
+    assert notes == []
+
+
+def test_what_octave_saves(tmp_path):
+    save(tmp_path / "in.mat", y=last(Y), Phi=PILOTS, R=last(R))
+    script = "load in.mat; rx = single(y); save -v7 v7.mat rx Phi R; save -v6 v6.mat rx Phi R; save text.mat y"
+    subprocess.run([program("octave-cli", "Octave"), "--eval", script], cwd=tmp_path, check=True, capture_output=True)
+    for name in "v6.mat", "v7.mat":
+        y, cell, _ = read(tmp_path / name, y_name="rx")
+        np.testing.assert_allclose(y, Y, rtol=1e-6)
+        np.testing.assert_array_equal(cell["covariances"], R)
+    with pytest.raises(InvalidInput, match="save -v7"):
+        read(tmp_path / "text.mat")
+
+
+@pytest.mark.parametrize(
+    ("datatype", "part"), [("cf32_le", "<f4"), ("cf64_le", "<f8"), ("ci16_le", "<i2"), ("ci16_be", ">i2")]
+)
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_sigmf_keeps_stored_values_and_takes_blocks_from_annotations_or_a_period(tmp_path, setup, datatype, part):
+    counts = np.round(1000 * Y)
+    frames = np.concatenate([np.zeros((6, 3, 3)), counts], axis=1)  # three samples of gap before each block
+    frames.view(float).astype(part).tofile(tmp_path / "r.sigmf-data")
+    meta = sigmf.SigMFFile(
+        data_file=tmp_path / "r.sigmf-data", global_info={"core:datatype": datatype, "core:num_channels": 3}
+    )
+    meta.add_capture(0)
+    for block in range(6):
+        meta.add_annotation(7 * block + 3, 4)
+    meta.tofile(tmp_path / "r.sigmf-meta")
+    meta.archive(tmp_path / "packed.sigmf")
+    for name, hints in ("r.sigmf-meta", {}), ("packed.sigmf", {}), ("r.sigmf-data", {"offset": 3, "period": 7}):
+        np.testing.assert_array_equal(read(tmp_path / name, setup, **hints)[0], counts)
+    raw = (tmp_path / "r.sigmf-data").rename(tmp_path / "r.bin")
+    np.testing.assert_array_equal(read(raw, setup, datatype=datatype, offset=3, period=7)[0], counts)
+
+
+@pytest.mark.parametrize(("suffix", "v73"), [*((suffix, False) for suffix in export.SUFFIXES), (".mat", True)])
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_every_export_reads_back(tmp_path, small, suffix, v73):
+    blocks, path = blocks_of(small, 5), tmp_path / f"sample{suffix}"
+    y, cell, notes = read(path, export.export(path, small, blocks, v73))
+    np.testing.assert_allclose(y, [block.y for block in blocks], rtol=1e-6)
+    np.testing.assert_array_equal(cell["covariances"], small.covariances)
+    np.testing.assert_array_equal(cell["powers"], small.powers)
+    assert (cell["noise_variance"], notes) == (small.noise_variance, [])
+    if suffix in (".sigmf-meta", ".sigmf"):
+        sigmf.fromfile(path).validate()
+    if suffix == ".sigmf-collection":
+        sigmf.fromfile(path).verify_stream_hashes()
+
+
+@pytest.mark.parametrize(
+    ("suffix", "v73"),
+    [*((s, False) for s in (".npz", ".npy", ".mat", ".sigmf", ".cfile", ".sigmf-meta")), (".mat", True)],
+)
+def test_a_truncated_file_is_called_that(tmp_path, small, suffix, v73):
+    second = export.export(path := tmp_path / f"cut{suffix}", small, blocks_of(small, 20), v73)
+    victim = path.with_suffix(".sigmf-data") if suffix == ".sigmf-meta" else path
+    victim.write_bytes(victim.read_bytes()[: victim.stat().st_size * 2 // 3 - 1])
+    with pytest.raises(InvalidInput, match="truncated"):
+        read(path, second)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message"),
+    [
+        ({"y": Y, "A": PILOTS}, "got the variables y, A; expected pilots or Phi: name it with --pilots-name"),
+        ({"y": np.array([{}], object), "Phi": PILOTS}, "pickled"),
+        ({"y": Y, "phi": PILOTS, "PHI": PILOTS}, "both phi and PHI"),
+        ({"y": Y, "Phi": PILOTS.T, "R": R}, "pilots are 5 symbols x 4 UEs"),
+    ],
+)
+def test_other_mistakes_name_their_cause(tmp_path, arrays, message):
+    with pytest.raises(InvalidInput, match=message):
+        read(save(tmp_path / "r.npz", **arrays))
+
+
+@pytest.mark.parametrize("name", ["long.npy", "long.npz", "long.cfile"])
+def test_a_long_recording_is_not_loaded_whole(tmp_path, setup, name):
+    y, path = np.zeros((200_000, 4, 3), np.complex64), tmp_path / name
+    {
+        ".npy": lambda: np.save(path, y),
+        ".npz": lambda: np.savez_compressed(path, y=y),
+        ".cfile": lambda: y.tofile(path),
+    }[path.suffix]()
+    tracemalloc.start()
+    with ExitStack() as stack:
+        blocks = Recording(path, setup, Hints(), stack, print).blocks(4, 3)
+        assert (blocks.count, blocks.read(100, 110).shape) == (200_000, (10, 4, 3))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < y.nbytes / 20
+
+
+def test_detect_gives_one_answer_in_every_output_here_and_on_a_service(tmp_path, small, service, name):
+    blocks, url = blocks_of(small, 3), ["--url", service.url]
+    known = small.cell() | {"y": [blocks[0].y, 0 * blocks[1].y, blocks[2].y]}
+    save(tmp_path / "r.npz", **known)
+    for arguments in (
+        ["detect", "r.npz", "--output", "out.json"],
+        ["detect", "r.npz", "--output", "out.mat", *url],
+        ["setup", "r.npz", "--cell", name, *url],
+        ["detect", "r.npz", "--output", "out.csv", "--cell", name, *url],
+        ["detect", "r.npz", "--output", "out.npz", *url],
+    ):
+        run = juicerx(*arguments, cwd=tmp_path)
+        assert run.returncode == 0, run.stderr
+    active = [*blocks[0].active, *blocks[2].active]
+    channels = np.concatenate([Receiver(**small.cell()).receive(blocks[n].y).channels for n in (0, 2)])
+
+    assert [reply["active"] for reply in json.loads((tmp_path / "out.json").read_text())] == [
+        active[:3],
+        [],
+        active[3:],
+    ]
+    mat, rows = (
+        scipy.io.loadmat(tmp_path / "out.mat"),
+        list(csv.DictReader((tmp_path / "out.csv").read_text().splitlines())),
+    )
+    assert (mat["active_from_1"] - 1).ravel().tolist() == mat["active"].ravel().tolist() == active
+    assert [row["ue"] for row in rows] == [*map(str, active[:3]), "", *map(str, active[3:])]
+    assert float(rows[-1]["h7_im"]) == channels[-1, 7].imag
+    with np.load(tmp_path / "out.npz") as tables:
+        assert tables["block"].tolist() == [0, 0, 0, 2, 2, 2]
+        np.testing.assert_array_equal([tables["channels"], mat["channels"]], [channels] * 2)
+
+
+def test_a_bad_block_is_named_and_an_earlier_output_survives(tmp_path, service):
+    save(tmp_path / "r.npz", y=Y * np.array([1, 1, 1, 1, np.nan, 1])[:, None, None], Phi=PILOTS)
+    (tmp_path / "out.json").write_text("earlier")
+    run = juicerx("detect", "r.npz", "--output", "out.json", "--url", service.url, cwd=tmp_path)
+    assert "block 4: got (nan" in run.stderr
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["out.json", "r.npz"]
+    assert (tmp_path / "out.json").read_text() == "earlier"
