@@ -12,12 +12,14 @@ from functools import cache
 from importlib.metadata import version
 
 from fastapi import FastAPI
+from fastapi.staticfiles import StaticFiles
 from fastapi_offline import FastAPIOffline
 
 from juicerx.api import openapi, problems
+from juicerx.api.activity import Activity
 from juicerx.api.bodies import Bodies
 from juicerx.api.front import Front
-from juicerx.api.routes import blocks, cells, operation
+from juicerx.api.routes import blocks, cells, operation, page
 from juicerx.api.scheduler import Scheduler
 from juicerx.api.settings import Settings
 from juicerx.cells.capacity import Capacity
@@ -58,10 +60,11 @@ def create_app(settings: Settings) -> Front:
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
     )
-    app.state.settings, app.state.station, app.state.ready = settings, station, ready
+    app.state.settings, app.state.station, app.state.ready, app.state.activity = settings, station, ready, Activity()
     app.state.scheduler, app.state.bodies = Scheduler(settings.max_queue), Bodies(settings.max_body_bytes)
-    for module in (blocks, cells, operation):
+    for module in (blocks, cells, operation, page):
         app.include_router(module.router)
+    app.mount("/page", StaticFiles(directory=page.FILES))
     problems.add_handlers(app)
     app.openapi = cache(lambda: openapi.document(app))  # type: ignore[method-assign]
     return Front(app, settings)

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from juicerx.api import codec
 from juicerx.api.problems import UnsupportedType
+from juicerx.cells.snapshots import Snapshot
 from juicerx.errors import InvalidInput
 from juicerx.phy import checks
 
@@ -44,6 +45,12 @@ def ue_id(request: Request) -> int:
     return checks.integer("ue", int(text) if re.fullmatch(r"-?[0-9]{1,18}", text) else text, 0, LARGEST_UE)
 
 
+async def snapshot_of(request: Request, name: str) -> Snapshot:
+    """From memory, unless another process has only just created the cell."""
+    snapshots = request.app.state.station.snapshots
+    return snapshots.current.get(name) or await asyncio.to_thread(snapshots.refresh, name)
+
+
 async def read(request: Request, schema: type[B]) -> B:
     declared = request.headers.get("content-type", "").partition(";")[0].strip().lower()
     if (media_type := _MEDIA_TYPES.get(declared)) is None:
@@ -63,7 +70,9 @@ def _parse(body: bytes, media_type: str, schema: type[B], most_values: int | Non
         detail = f"got the unknown field {checks.show(unknown[0])}; expected only {', '.join(schema.model_fields)}"
         raise InvalidInput(str(unknown[0])[:100], detail)
     try:
-        return schema.model_validate(value)
+        return schema.model_validate(
+            {key: None if item == [] else item for key, item in value.items()}
+        )  # MATLAB's null
     except ValidationError as errors:
         error = errors.errors(include_input=False)[0]
         if isinstance(cause := error.get("ctx", {}).get("error"), InvalidInput):

@@ -168,6 +168,20 @@ class Ue(Covariance):
     power: float
 
 
+class RecentBlock(BaseModel):
+    index: int
+    active: list[int]
+    warnings: list[str]
+    latency_ms: float = Field(description="Its wait in the queue, and its solve")
+    age_seconds: float
+
+
+class Activity(BaseModel):
+    process: str
+    workers: int
+    blocks: list[RecentBlock] = Field(description="Oldest first")
+
+
 class Health(BaseModel):
     status: Literal["live", "ready"]
 

@@ -8,7 +8,7 @@ from typing import Any
 from fastapi import APIRouter, Request, Response
 
 from juicerx.api import metrics, schemas
-from juicerx.api.exchange import cell_name, read, respond
+from juicerx.api.exchange import cell_name, read, respond, snapshot_of
 from juicerx.api.openapi import described
 from juicerx.api.scheduler import Scheduler
 from juicerx.cells.station import Station
@@ -37,7 +37,7 @@ async def _receive(request: Request, schema: type[schemas.Block]) -> list[dict[s
     scheduler: Scheduler = state.scheduler
     with scheduler.place_in_queue(name):
         body = await read(request, schema)
-        snapshot = station.snapshots.current.get(name) or await asyncio.to_thread(station.snapshots.refresh, name)
+        snapshot = await snapshot_of(request, name)
         axes: checks.Axes = {"pilot_length": snapshot.model.pilot_length, "antennas": snapshot.model.antennas}
         if schema is schemas.Block:
             blocks = checks.array("y", body.y, axes)[None]
@@ -59,5 +59,7 @@ async def _receive(request: Request, schema: type[schemas.Block]) -> list[dict[s
             replies.append(
                 await scheduler.solve(name, (snapshot.cell_id, options.detector, options.hyperparameters), work)
             )
-            metrics.count_block(replies[-1], time.perf_counter() - began)
+            ended = time.perf_counter()
+            metrics.count_block(replies[-1], ended - began)
+            state.activity.add(snapshot.cell_id, replies[-1], began, ended)
     return replies

@@ -1,0 +1,75 @@
+const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`);
+
+// Clears a canvas, and draws labels for ticks given as [share of the axis, text].
+function frame(canvas, across, down) {
+  const scale = window.devicePixelRatio, box = { x: 52, y: 8, w: canvas.clientWidth - 62, h: canvas.clientHeight - 30 };
+  canvas.width = canvas.clientWidth * scale;
+  canvas.height = canvas.clientHeight * scale;
+  const pen = canvas.getContext("2d");
+  pen.scale(scale, scale);
+  Object.assign(pen, { font: "12px system-ui, sans-serif", fillStyle: colour("quiet"), strokeStyle: colour("line") });
+  pen.strokeRect(box.x, box.y, box.w, box.h);
+  for (const [share, text] of across) {
+    pen.textAlign = share === 0 ? "left" : share === 1 ? "right" : "center";
+    pen.fillText(text, box.x + share * box.w, box.y + box.h + 16);
+  }
+  pen.textAlign = "right";
+  for (const [share, text] of down) pen.fillText(text, box.x - 6, box.y + share * box.h + 4);
+  return [pen, box];
+}
+
+function message(pen, box, text) {
+  Object.assign(pen, { textAlign: "center", fillStyle: colour("quiet") });
+  pen.fillText(text, box.x + box.w / 2, box.y + box.h / 2);
+}
+
+// Returns a function from a click's height to the UE in that row.
+export function drawRaster(canvas, ues, blocks, picked) {
+  const across = blocks.length ? [[0, `block ${blocks[0].index}`], [1, `block ${blocks.at(-1).index}`]] : [];
+  const ticks = new Set(ues.length ? [0, 0.25, 0.5, 0.75, 1].map((share) => Math.round(share * (ues.length - 1))) : []);
+  const [pen, box] = frame(canvas, across, [...ticks].map((row) => [(row + 0.5) / ues.length, `UE ${ues[row]}`]));
+  const rows = new Map(ues.map((ue, row) => [ue, row])), width = box.w / blocks.length, height = box.h / ues.length;
+  if (!blocks.length) message(pen, box, "No blocks here yet");
+  pen.fillStyle = colour("warn");
+  blocks.forEach((block, n) => block.warnings.length && pen.fillRect(box.x + n * width, box.y, width, box.h));
+  const [mark, chosen] = [colour("mark"), colour("picked")];
+  if (rows.has(picked) && blocks.length) {
+    pen.fillStyle = chosen;
+    pen.fillRect(box.x, box.y + (rows.get(picked) + 0.5) * height, box.w, 0.5);
+  }
+  blocks.forEach((block, n) => {
+    for (const ue of block.active.filter((id) => rows.has(id))) {
+      pen.fillStyle = ue === picked ? chosen : mark;
+      pen.fillRect(box.x + n * width, box.y + rows.get(ue) * height, Math.max(width - 1, 1), Math.max(height - 1, 2));
+    }
+  });
+  return (y) => ues[Math.floor((y - box.y) / height)];
+}
+
+// a^H R a for a half-wavelength linear array, a_m = exp(-j pi m cos(angle)), at each whole degree.
+function spectrum({ re, im }) {
+  const sums = re.map(() => [0, 0]);
+  re.forEach((row, m) => row.slice(0, m + 1).forEach((value, n) => {
+    sums[m - n][0] += value;
+    sums[m - n][1] += im[m][n];
+  }));
+  return Array.from({ length: 181 }, (_, degrees) => {
+    const turn = Math.PI * Math.cos((degrees * Math.PI) / 180);
+    return sums.reduce((total, [a, b], lag) => total + (lag ? 2 : 1) * (a * Math.cos(lag * turn) - b * Math.sin(lag * turn)), 0);
+  });
+}
+
+// Returns the angle of the peak.
+export function drawSpectrum(canvas, covariance) {
+  const across = [0, 45, 90, 135, 180].map((degrees) => [degrees / 180, `${degrees}°`]);
+  const [pen, box] = frame(canvas, across, [0, 10, 20, 30].map((down) => [down / 30, `${-down} dB`]));
+  if (!covariance) return message(pen, box, "No covariance yet");
+  const powers = spectrum(covariance), peak = Math.max(...powers);
+  pen.beginPath();
+  powers.forEach((power, degrees) => {
+    const down = -10 * Math.log10(Math.max(power / peak, 1e-3));
+    pen.lineTo(box.x + (degrees / 180) * box.w, box.y + (down / 30) * box.h);
+  });
+  Object.assign(pen, { strokeStyle: colour("picked"), lineWidth: 2 }).stroke();
+  return powers.indexOf(peak);
+}

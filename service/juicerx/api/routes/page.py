@@ -1,0 +1,28 @@
+"""The live page, and the one route that exists for it."""
+
+import os
+import socket
+from pathlib import Path
+
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import FileResponse
+
+from juicerx.api import schemas
+from juicerx.api.exchange import cell_name, respond, snapshot_of
+from juicerx.api.openapi import described
+
+FILES = Path(__file__).parent.parent / "page"
+router = APIRouter()
+
+
+@router.get("/", include_in_schema=False)
+async def page() -> Response:
+    return FileResponse(FILES / "index.html", headers={"Content-Security-Policy": "default-src 'self'; img-src data:"})
+
+
+@router.get("/v1/cells/{cell}/activity", tags=["Cells"], **described(schemas.Activity))
+async def recent_blocks(request: Request) -> Response:
+    """The cell's last blocks, as far as this one process answered them."""
+    state, snapshot = request.app.state, await snapshot_of(request, cell_name(request))
+    whose = {"process": f"{os.getpid()} on {socket.gethostname()}", "workers": state.settings.workers}
+    return respond(request, whose | {"blocks": state.activity.recent(snapshot.cell_id)})

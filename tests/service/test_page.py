@@ -1,0 +1,96 @@
+"""The live page and /docs in real Chromium. Set SCREENSHOTS to a folder to keep pictures of them."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import httpx
+import numpy as np
+import pytest
+from playwright.sync_api import expect, sync_playwright
+
+from helpers import blocks_of, eventually
+from juicerx_clients import Client
+from juicerx_clients.local_service import local_service
+from servers import program
+
+expect.set_options(timeout=20_000)
+
+
+@pytest.fixture
+def page():
+    with sync_playwright() as playwright:
+        browser, faults = playwright.chromium.launch(executable_path=program("chromium")), []
+        page = browser.new_page(viewport={"width": 1200, "height": 900})
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on(
+            "request",
+            lambda request: request.url.startswith(("http://127.0.0.1", "data:")) or faults.append(request.url),
+        )
+        yield page
+        browser.close()
+    assert faults == []
+
+
+def picture(page, name):
+    if folder := os.environ.get("SCREENSHOTS"):
+        page.screenshot(path=f"{folder}/{name}.png", full_page=True)
+
+
+def test_from_the_key_to_the_empty_state_to_live_traffic(page, paper):
+    with (
+        local_service(settings={"api_key": "secret", "workers": 2}) as service,
+        Client(service.url, api_key="secret") as client,
+    ):
+        page.goto(service.url)
+        for key, shown in ("wrong", "refused that key"), ("secret", "No cells yet"):
+            page.get_by_label("JUICERX_API_KEY").fill(key)
+            page.get_by_role("button").click()
+            expect(page.get_by_text(shown)).to_be_visible()
+            picture(page, key)
+        client.create_cell("lab", **paper.cell())
+        expect(page.locator("#whose")).to_contain_text("one of 2 workers")
+    expect(page.get_by_role("alert")).to_contain_text("does not answer")
+
+
+def test_traffic_warnings_and_a_ues_direction(page, service, client, name, paper):
+    cell = client.create_cell(name, **paper.cell())
+    steering = np.exp(-1j * np.pi * np.arange(20) * np.cos(np.deg2rad(70)))
+    cell.join(200, np.ones(20), covariance=1e-30 * np.outer(steering, steering.conj()))
+    cell.receive_batch([block.y.T if n == 50 else block.y for n, block in enumerate(blocks_of(paper, 200))])
+    page.goto(service.url)
+    page.get_by_label("Cell").select_option(name)
+    page.locator("#ue").select_option("200")
+    expect(page.locator("#age")).to_contain_text("Peak at 70°")
+    expect(page.locator("#window")).to_have_text("200 / 1000")
+    expect(page.locator("#active")).to_have_text(re.compile(r"^(9\.9|10\.0)$"))
+    expect(page.locator("#warnings")).to_contain_text("block 50: layout")
+    page.locator("#raster").click(position={"x": 300, "y": 8 + 310 / 2})
+    expect(page.locator("#ue")).to_have_value("100")
+    expect(page.locator("#age")).not_to_contain_text("Peak at 70°")
+    picture(page, "live")
+    page.set_viewport_size({"width": 390, "height": 800})
+    page.emulate_media(color_scheme="dark")
+    page.wait_for_timeout(700)
+    assert page.evaluate("document.documentElement.scrollWidth") == 390
+    picture(page, "phone")
+
+    page.set_viewport_size({"width": 1200, "height": 900})
+    page.goto(f"{service.url}/docs")
+    expect(page.get_by_text("Receive Block")).to_be_visible()
+    picture(page, "docs")
+
+
+def test_demo_watch_keeps_traffic_running_and_takes_its_service_with_it():
+    with subprocess.Popen(
+        [sys.executable, "-m", "juicerx_clients.cli", "demo", "--watch"], stdout=subprocess.PIPE, text=True
+    ) as demo:
+        try:
+            url = re.search(r"http\S+", demo.stdout.readline())[0]
+            eventually(lambda: len(httpx.get(f"{url}v1/cells/demo/activity", trust_env=False).json()["blocks"]) > 20)
+        finally:
+            demo.send_signal(signal.SIGTERM)
+    with pytest.raises(httpx.ConnectError):
+        httpx.get(url, trust_env=False)
