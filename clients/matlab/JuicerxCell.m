@@ -1,0 +1,138 @@
+classdef JuicerxCell
+    % JUICERXCELL  One cell on a juicerx service, for MATLAB and Octave. It needs curl on the path.
+    %
+    %   c = JuicerxCell('http://127.0.0.1:8000', 'lab');
+    %   c.create(Phi, 'covariances', R, 'noise_variance', sigma2);   % Phi: L x N, R: M x M x N
+    %   r = c.receive(Y);                                            % Y: L x M, or L x M x T
+    %
+    % r.active holds ids from 0 and r.active_from_1 the columns of Phi. r.channels is K x M and complex,
+    % so that Y is about Phi(:, r.active_from_1) * r.channels. The API key defaults to JUICERX_API_KEY.
+
+    properties (SetAccess = private)
+        address
+    end
+
+    properties (Access = private)
+        key
+    end
+
+    methods
+        function self = JuicerxCell(url, name, key)
+            if nargin < 3
+                key = getenv('JUICERX_API_KEY');
+            end
+            escaped = sprintf('%%%02X', unicode2native(char(name), 'UTF-8'));
+            self.address = [regexprep(char(url), '/+$', '') '/v1/cells/' escaped];
+            self.key = char(key);
+        end
+
+        function create(self, pilots, varargin)
+            % Create or replace the cell. Name-value pairs are fields of the API, such as 'antennas' or 'detector'.
+            fields = [{'pilots', pilots}, varargin];
+            at = find(strcmp(fields(1:2:end), 'covariances'), 1);
+            if ~isempty(at) && ~any(strcmp(fields(1:2:end), 'antennas'))
+                fields = [fields, {'antennas', size(fields{2 * at}, 1)}];
+            end
+            self.request('PUT', '', encode(fields, {'covariances'}));
+        end
+
+        function replies = receive(self, y, varargin)
+            % A struct for each block. Name-value pairs such as 'index' or 'noise_variance' may follow.
+            answer = self.request('POST', '/batches', encode([{'y', y}, varargin], {'y'}));
+            replies = answer.replies;
+            for t = 1:numel(replies)
+                found = replies(t).channels;
+                replies(t).channels = reshape(complex(found.re, found.im), [], size(y, 2));
+                replies(t).active = replies(t).active(:);
+                replies(t).active_from_1 = replies(t).active + 1;
+            end
+        end
+
+        function remove(self)
+            self.request('DELETE', '', '');
+        end
+    end
+
+    methods (Access = private)
+        function answer = request(self, method, path, body)
+            % Everything goes to curl in files, so that no text of the user's meets a shell.
+            files = {tempname(), tempname(), tempname()};
+            tidy = onCleanup(@() cellfun(@delete, files)); %#ok<NASGU>
+            settings = {'url', [self.address path], 'request', method, 'output', files{3}, ...
+                        'data-binary', ['@' files{2}], 'header', 'Content-Type: application/json', ...
+                        'header', 'Expect:', 'noproxy', 'localhost,127.0.0.1', 'write-out', '%{http_code}'};
+            if ~isempty(self.key)
+                settings = [settings, {'header', ['Authorization: Bearer ' self.key]}];
+            end
+            settings = strrep(strrep(strrep(settings, '\', '\\'), '"', '\"'), char(10), '');
+            write(files{1}, sprintf('%s = "%s"\n', settings{:}));
+            write(files{2}, body);
+            write(files{3}, '');
+            [failed, said] = system(['curl --silent --show-error --globoff --config "' files{1} '" 2>&1']);
+            if failed
+                error('juicerx:unreachable', 'No answer from the service: %s', strtrim(said));
+            end
+            text = fileread(files{3});
+            answer = [];
+            if strncmp(text, '{', 1)
+                answer = jsondecode(text);
+            end
+            if str2double(said) >= 300
+                if isfield(answer, 'detail')
+                    error('juicerx:refused', '%s: %s', char(answer.field), answer.detail);
+                end
+                error('juicerx:refused', 'The service answered %s', said);
+            end
+        end
+    end
+end
+
+function write(name, text)
+    file = fopen(name, 'w');
+    fwrite(file, text);
+    fclose(file);
+end
+
+function text = encode(fields, stacks)
+    % Numbers are printed here, because Octave's jsonencode writes anything below 1e-15 as zero.
+    members = cell(1, numel(fields) / 2);
+    for n = 1:numel(members)
+        [name, value] = fields{2 * n - 1:2 * n};
+        name = char(name);
+        if isempty(value)
+            part = 'null';
+        elseif any(strcmp(name, stacks)) || strcmp(name, 'pilots')
+            stacked = ~strcmp(name, 'pilots');
+            part = ['{"re":' nested(real(value), stacked) ',"im":' nested(imag(value), stacked) '}'];
+        elseif isnumeric(value) && isscalar(value)
+            part = finite(sprintf('%.17g', value));
+        elseif isnumeric(value)
+            part = list(finite(sprintf('%.17g,', value)));
+        else
+            part = jsonencode(value);
+        end
+        members{n} = [jsonencode(name) ':' part ','];
+    end
+    text = [members{:}];
+    text = ['{' text(1:end - 1) '}'];
+end
+
+function text = nested(values, stacked)
+    % Rows within pages: the last axis here is the first one there.
+    row = [list(repmat('%.17g,', 1, size(values, 2))) ','];
+    page = [list(repmat(row, 1, size(values, 1))) ','];
+    text = finite(sprintf(page, permute(double(full(values)), [2 1 3])));
+    if stacked
+        text = list(text);
+    else
+        text = text(1:end - 1);
+    end
+end
+
+function text = list(items)
+    text = ['[' items(1:end - 1) ']'];
+end
+
+function text = finite(text)
+    text = strrep(text, 'Inf', 'Infinity');  % so that the service can name the entry
+end

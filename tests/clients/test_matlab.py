@@ -1,0 +1,63 @@
+"""The MATLAB client, run by Octave against a real service."""
+
+import os
+import re
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+
+from helpers import blocks_of
+from juicerx import Receiver
+from servers import program
+
+CLIENT = Path(__file__).parents[2] / "clients" / "matlab"
+
+
+def octave(script, service, folder):
+    program("curl")
+    command = [program("octave-cli", "Octave"), "--path", CLIENT, "--eval", script]
+    run = subprocess.run(
+        command, cwd=folder, env=os.environ | {"JUICERX_URL": service.url}, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    return run.stdout
+
+
+def test_the_example(service, tmp_path):
+    printed = octave("rand('seed', 1); randn('seed', 1); example", service, tmp_path)
+    assert "[3 17 40]" in printed
+    assert float(re.search(r"error: (\S+) dB", printed)[1]) < -20
+
+
+def test_it_returns_what_the_library_does_and_raises_the_services_errors(service, small, tmp_path):
+    y = np.array([block.y for block in blocks_of(small, 3)]) * np.array([1, 0, 1])[:, None, None]
+    scipy.io.savemat(
+        tmp_path / "in.mat", small.cell() | {"y": np.moveaxis(y, 0, 2), "R": np.moveaxis(small.covariances, 0, 2)}
+    )
+    script = """load in.mat; c = JuicerxCell(getenv('JUICERX_URL'), 'octave');
+        c.create(pilots, 'covariances', R, 'powers', powers, 'noise_variance', noise_variance, 'learn', false);
+        r = c.receive(y, 'index', 5); X = vertcat(r.channels); ids = vertcat(r.active_from_1); index = [r.index];
+        save -v7 out.mat X ids index
+        try c.receive(Inf(12, 8)); catch problem, disp(problem.message); end
+        c.remove();"""
+    assert octave(script, service, tmp_path).startswith("y: got (inf")
+    found, expected = scipy.io.loadmat(tmp_path / "out.mat"), [Receiver(**small.cell()).receive(block) for block in y]
+    np.testing.assert_allclose(found["X"], np.concatenate([one.channels for one in expected]), rtol=1e-9)
+    assert (found["ids"].ravel() - 1).tolist() == np.concatenate([one.active for one in expected]).tolist()
+    assert found["index"].tolist() == [[5, 6, 7]]
+
+
+def test_the_service_takes_what_jsonencode_makes_of_unit_axes(service, http, name, tmp_path):
+    script = """parts = @(a) struct('re', real(a), 'im', imag(a));
+        disp(jsonencode(struct('pilots', parts([1; 1j]), 'antennas', 1, 'covariances', parts(4), ...
+            'powers', 2, 'noise_variance', 0.01)));
+        disp(jsonencode(struct('y', parts([3; 3j]), 'index', [])));
+        disp(jsonencode(struct('pilots', parts([1 1j]), 'antennas', 2, ...
+            'covariances', parts(cat(3, [9 0; 0 0], [0 0; 0 9])), 'noise_variance', 0.01)));
+        disp(jsonencode(struct('y', parts([0 3j]))));"""
+    one_ue, column, one_symbol, row = octave(script, service, tmp_path).splitlines()
+    for cell, block, active in (one_ue, column, [0]), (one_symbol, row, [1]):
+        assert http.put(f"/v1/cells/{name}", content=cell).is_success
+        assert http.post(f"/v1/cells/{name}/blocks", content=block).json()["active"] == active
