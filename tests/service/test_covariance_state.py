@@ -134,3 +134,23 @@ def test_a_join_decomposes_one_covariance_and_copies_no_others(station_on, monke
     station.store.put_ue("c", 9, np.ones(12), 1.0, np.eye(8), None)
     after = station.snapshots.refresh("c").model
     assert (len(calls), after.bases is before.bases, len(before.ids), len(after.ids)) == (1, True, 6, 7)
+
+
+@pytest.mark.parametrize("write", ["delete_ue", "put_covariance"])
+def test_a_write_in_the_middle_of_publishing_stands(station_on, monkeypatch, write):
+    feed(station := station_on(), range(61))
+    learn, arguments = journal._learn, () if write == "delete_ue" else (np.eye(8), None)
+    monkeypatch.setattr(journal, "_learn", lambda *a: getattr(station.store, write)("c", 0, *arguments) or learn(*a))
+    close(station)
+    sources = {
+        ue: station.store.describe_ue("c", ue)["source"] for ue in station.snapshots.refresh("c").model.ids.tolist()
+    }
+    assert sources == dict.fromkeys(range(1, 6), "learned") | ({0: "given"} if arguments else {})
+
+
+def test_the_services_own_count_is_shared_and_no_retry_winds_it_back(station_on):
+    one, other = station_on(), station_on()
+    snapshot = other.snapshots.refresh("c")
+    feed(one, [*range(20), 3])
+    close(one, other)
+    assert other.receive(snapshot, snapshot.options, BLOCKS[20].y, None)["index"] == 20

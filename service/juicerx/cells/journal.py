@@ -11,18 +11,18 @@ import sqlalchemy as sa
 from juicerx.cells import rows
 from juicerx.cells.database import Database
 from juicerx.cells.schema import cells, observations, ues, windows
-from juicerx.cells.window import Arrival, Window
+from juicerx.cells.window import Arrival
 from juicerx.errors import NotFound
 from juicerx.phy import learning
 from juicerx.phy.model import Ue
 
 # In a long window, stored snapshots are summed into each UE's fixed-size memory whenever they pass this size.
-_FOLD_BYTES = 16 << 20
+_FOLD_BYTES, _FOLD_ROWS = 16 << 20, 500
 _UES_AT_ONCE = 8
 
 
-def append(database: Database, name: str, cell_id: str, arrivals: Sequence[Arrival]) -> tuple[Window, bool]:
-    """Count the arrivals. Returns the window as it now stands, and whether they gave `settle` work to do."""
+def append(database: Database, name: str, cell_id: str, arrivals: Sequence[Arrival]) -> bool:
+    """Count the arrivals. Returns whether they gave `settle` work to do."""
     with database.writing(name) as connection:
         cell = rows.find_cell(connection, name)
         if cell.id != cell_id:
@@ -41,8 +41,16 @@ def append(database: Database, name: str, cell_id: str, arrivals: Sequence[Arriv
                     id=uuid.uuid4().hex, cell_id=cell.id, serial=serial, size=len(data), data=data
                 )
             )
-        stored = connection.scalar(sa.select(sa.func.sum(observations.c.size)).where(observations.c.cell_id == cell.id))
-    return window, ended or (stored or 0) > _FOLD_BYTES
+        totals = sa.select(sa.func.count(), sa.func.sum(observations.c.size)).where(observations.c.cell_id == cell.id)
+        chunks, stored = connection.execute(totals).one()
+    return ended or chunks > _FOLD_ROWS or (stored or 0) > _FOLD_BYTES
+
+
+def counts(database: Database) -> dict[str, tuple[int, int | None]]:
+    """By cell id, the next index and one in the open window, as all processes together have counted."""
+    with database.reading() as connection:
+        found = connection.execute(sa.select(windows.c.cell_id, windows.c.next_index, windows.c.open_index))
+        return {cell_id: (next_index, open_index) for cell_id, next_index, open_index in found}
 
 
 def overdue(database: Database, seconds: float) -> list[str]:

@@ -63,32 +63,37 @@ class Station:
         reception, observation = pipeline.receive(snapshot.model, options, y)
         solve_ms = 1e3 * (time.perf_counter() - began)
 
-        tally = self._tallies.get(snapshot.cell_id) or self._tallies.setdefault(snapshot.cell_id, Tally(snapshot))
-        index, urgent = tally.add(snapshot, index, fingerprint(index, y), observation)
+        index, urgent = self._tally(snapshot).add(snapshot, index, fingerprint(index, y), observation)
         if urgent:
             self._recorder.wake()
         position = {"index": index, "window_index": index // options.window, "state_version": snapshot.version}
         return position | vars(reception) | {"solve_ms": solve_ms}
 
     def record(self) -> None:
-        """Store what has been answered since the last call."""
+        """Store what has been answered since the last call, and take up the count that all processes share."""
         with self._storing:
             for tally in list(self._tallies.values()):
-                if not (taken := tally.take()):
-                    if getattr(self.snapshots.current.get(tally.name), "cell_id", None) != tally.cell_id:
-                        del self._tallies[tally.cell_id]
-                    continue
                 try:
-                    window, unsettled = journal.append(self._database, tally.name, tally.cell_id, taken)
+                    if (taken := tally.take()) and journal.append(self._database, tally.name, tally.cell_id, taken):
+                        self._unsettled.add(tally.name)
+                        self._publisher.wake()
                 except NotFound:
                     continue
                 except Unavailable:
                     tally.put_back(taken)
                     raise
-                tally.follow(window)
-                if unsettled:
-                    self._unsettled.add(tally.name)
-                    self._publisher.wake()
+            tallies = self._tallies.copy() | {
+                one.cell_id: self._tally(one) for one in self.snapshots.current.copy().values()
+            }
+            counts = journal.counts(self._database)
+            for cell_id, tally in tallies.items():
+                if cell_id in counts:
+                    tally.follow(*counts[cell_id])
+                else:
+                    del self._tallies[cell_id]
+
+    def _tally(self, snapshot: Snapshot) -> Tally:
+        return self._tallies.get(snapshot.cell_id) or self._tallies.setdefault(snapshot.cell_id, Tally(snapshot))
 
     def publish(self) -> None:
         """Learn from the windows that have ended."""

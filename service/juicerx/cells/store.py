@@ -82,7 +82,11 @@ class Store:
             cell = rows.find_cell(connection, name)
             rows.find_ue(connection, cell, number)
             version = rows.raise_version(connection, cell, ue_count=cell.ue_count - 1)
-            emptied = dict.fromkeys(["pilot", "covariance", "memory"]) | {"source": rows.LEFT, "version": version}
+            emptied = dict.fromkeys(["pilot", "covariance", "memory"]) | {
+                "source": rows.LEFT,
+                "version": version,
+                "written_version": version,
+            }
             connection.execute(ues.update().where(ues.c.cell_id == cell.id, ues.c.ue == number).values(emptied))
 
     def describe_cell(self, name: str) -> dict[str, Any]:

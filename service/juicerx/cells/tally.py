@@ -4,7 +4,7 @@ import threading
 from collections import deque
 
 from juicerx.cells.snapshots import Snapshot
-from juicerx.cells.window import REMEMBERED, Arrival, Window, following
+from juicerx.cells.window import REMEMBERED, Arrival, advanced
 from juicerx.phy.learning import Observation
 
 _MOST_BYTES = 32 << 20  # while the store is down, the oldest blocks make room
@@ -26,7 +26,7 @@ class Tally:
         with self._lock:
             number, length = self._next_index if index is None else index, snapshot.options.window
             ahead = number // length - self._latest // length
-            self._next_index, self._latest = following(number), max(self._latest, number)
+            self._next_index, self._latest = advanced(self._next_index, index), max(self._latest, number)
             self._arrivals.append(Arrival(index, fingerprint, ahead >= 0, snapshot.version, observation))
             return number, ahead > 0 or len(self._arrivals) == self._capacity // 4
 
@@ -39,10 +39,10 @@ class Tally:
         with self._lock:
             self._arrivals = deque([*taken, *self._arrivals], self._capacity)
 
-    def follow(self, window: Window) -> None:
+    def follow(self, next_index: int, open_index: int | None) -> None:
         """Adopt the count that all processes share, moved on by what has arrived since `take`."""
         with self._lock:
-            self._next_index, self._latest = window.next_index, window.open_index or 0
+            self._next_index, self._latest = next_index, open_index or 0
             for arrival in self._arrivals:
                 number = self._next_index if arrival.index is None else arrival.index
-                self._next_index, self._latest = following(number), max(self._latest, number)
+                self._next_index, self._latest = advanced(self._next_index, arrival.index), max(self._latest, number)

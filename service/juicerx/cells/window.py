@@ -40,9 +40,11 @@ class Window:
     def admit(self, arrival: Arrival, length: int) -> int | None:
         """The serial of the window that the block counts toward, or None if it is a retry or late."""
         index = self.next_index if arrival.index is None else arrival.index
-        self.next_index = following(index)
+        self.next_index = advanced(self.next_index, arrival.index)
+        if arrival.index is not None and arrival.fingerprint in self.seen:
+            return None
         ahead = 0 if self.open_index is None else index // length - self.open_index // length
-        if ahead > 0:
+        if ahead > 0:  # also for identical blocks that we count, such as zeros, or their window would never end
             self._end(index)
         if arrival.fingerprint in self.seen:
             return None
@@ -57,6 +59,8 @@ class Window:
             return None
         if ahead < 0 or self.blocks >= length:  # the second: a sender that keeps restarting inside one window
             self._end(index)
+        if ahead < 0:
+            self.next_index = advanced(index, None)
         self.open_index, self.blocks, self.late_run = index, self.blocks + 1, 0
         return self.serial
 
@@ -64,5 +68,6 @@ class Window:
         self.serial, self.open_index, self.blocks = self.serial + 1, index, 0
 
 
-def following(index: int) -> int:
-    return index + 1 if index < LARGEST_INDEX else 0
+def advanced(next_index: int, index: int | None) -> int:
+    """Our own count after one more block. A late or retried index does not wind it back."""
+    return (next_index + 1 if index is None else max(next_index, index + 1)) % (LARGEST_INDEX + 1)
