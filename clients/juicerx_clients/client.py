@@ -106,7 +106,7 @@ class Client:
         """Create or replace a cell. The arguments are those of `juicerx.Receiver`."""
         arrays = _arrays(pilots=pilots, covariances=covariances, powers=powers)
         if antennas is None and covariances is not None:
-            antennas = arrays["covariances"].shape[-1]
+            antennas = checks.antennas_of(covariances)
         cell = self.cell(name)
         self._request("PUT", cell._path, arrays | {"antennas": antennas} | options)
         return cell

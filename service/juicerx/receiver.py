@@ -61,7 +61,7 @@ class Receiver:
         if antennas is None:
             if covariances is None:
                 raise InvalidInput("antennas", "got neither antennas nor covariances; expected one of them")
-            antennas = checks.numbers("covariances", covariances).shape[-1]
+            antennas = checks.antennas_of(covariances)
         antennas = checks.integer("antennas", antennas, 1, MOST_ANTENNAS)
         with one_blas_thread:
             self._ues = cell_ues(pilots, antennas, covariances, powers, covariance_samples)

@@ -90,6 +90,10 @@ def test_an_ambiguous_shape_follows_the_format_says_so_and_obeys_the_flag(tmp_pa
     assert notes == []
 
 
+def test_a_guess_at_the_antennas_is_said_too(tmp_path):
+    assert "fits both layouts" in read(save(tmp_path / "r.npz", y=gaussian(RNG, 4, 4, 9), Phi=PILOTS))[2][0]
+
+
 def test_what_octave_saves(tmp_path):
     save(tmp_path / "in.mat", y=last(Y), Phi=PILOTS, R=last(R))
     script = "load in.mat; rx = single(y); save -v7 v7.mat rx Phi R; save -v6 v6.mat rx Phi R; save text.mat y"

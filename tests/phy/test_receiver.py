@@ -57,6 +57,8 @@ def test_bad_input_names_the_field_what_came_and_what_was_expected(small):
         InvalidInput, match=r"y: got shape \(8, 12\); expected pilot_length=12 x antennas=8; it fits when tr"
     ):
         Receiver(**small.cell()).receive(small.block(0).y.T)
+    with pytest.raises(InvalidInput, match=r"moveaxis.*do not transpose"):
+        Receiver(**small.cell() | {"covariances": np.moveaxis(small.covariances, 0, 2)})
     with pytest.raises(InvalidInput, match="antennas: got neither"):
         Receiver(small.pilots)
 

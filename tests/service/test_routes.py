@@ -7,6 +7,7 @@ import pytest
 
 from helpers import as_json, blocks_of, cell_as_json
 from juicerx import Receiver
+from juicerx.phy.detectors import DETECTORS
 from juicerx_clients import Client, ServiceError
 from juicerx_clients.local_service import free_port
 
@@ -112,3 +113,11 @@ def test_the_docs_page_loads_only_from_the_service(http):
 def test_an_absent_service_is_an_exception_that_says_so():
     with Client(f"127.0.0.1:{free_port()}") as client, pytest.raises(ServiceError, match="Is `juicerx serve` running"):
         client.cells()
+
+
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_a_cell_that_everyone_has_left_still_answers(client, name, small, detector):
+    cell = client.create_cell(name, small.pilots[:, :1], antennas=8, detector=detector, hyperparameters=None)
+    cell.leave(0)
+    for y in small.block(0).y, np.zeros((12, 8)):
+        assert cell.receive(y).active.size == cell.receive(y, noise_variance=small.noise_variance).active.size == 0

@@ -1,5 +1,6 @@
 """The commands that read and write recordings."""
 
+import os
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -76,7 +77,7 @@ def detect(
                 "cell",
                 {"file", "output", "url", "y_name", "layout", "datatype", "offset", "period", "label", "as_json"},
             )
-            remote = stack.enter_context(Client(url or flags.LOCAL)).cell(cell)
+            remote = stack.enter_context(Client(url or os.environ.get("JUICERX_URL") or flags.LOCAL)).cell(cell)
             sizes = remote.describe()
             replies = replay.on_service(
                 remote, blocks := recording.blocks(sizes["pilot_length"], sizes["antennas"]), numbered=False

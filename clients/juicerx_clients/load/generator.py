@@ -3,6 +3,7 @@
 import select
 import socket
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -12,6 +13,7 @@ from juicerx_clients.load.wire import Connection
 
 _MOST_CONNECTIONS = 800  # select() stops at descriptor 1024, and only select() waits for less than a millisecond
 _DRAIN_SECONDS = 5.0
+_IDLE_SECONDS = 4.0  # a server may close an idle connection, and a request sent on it would count as a failure
 
 
 @dataclass(frozen=True)
@@ -33,16 +35,18 @@ def drive(
 ) -> Trace:
     """Request n is due at n / rate. It gets an idle connection, or a new one. The run ends by itself."""
     sent, answered, status = np.full(count, np.nan), np.full(count, np.nan), np.zeros(count, int)
-    idle = [connect() for _ in range(2)]
+    idle = deque((connect(), 0.0) for _ in range(2))  # each with when it was last used
     waiting: dict[socket.socket, tuple[Connection, int]] = {}
     began, worked, following = time.perf_counter(), time.thread_time(), 0
     try:
         while (following < count or waiting) and (now := time.perf_counter() - began) < count / rate + _DRAIN_SECONDS:
+            while idle and now - idle[0][1] > _IDLE_SECONDS:
+                idle.popleft()[0].socket.close()
             room = following < count and len(waiting) < _MOST_CONNECTIONS
             if room and now >= following / rate:
                 connection = None
                 try:
-                    connection = idle.pop() if idle else connect()
+                    connection = idle.pop()[0] if idle else connect()
                     sent[following] = time.perf_counter() - began - following / rate
                     connection.post(*request(following))
                     waiting[connection.socket] = connection, following
@@ -63,10 +67,10 @@ def drive(
                     connection.reusable = False
                 del waiting[ready]
                 if connection.reusable:
-                    idle.append(connection)
+                    idle.append((connection, now))
                 else:
                     ready.close()
     finally:
-        for leftover in [*waiting, *(connection.socket for connection in idle)]:
+        for leftover in [*waiting, *(connection.socket for connection, _ in idle)]:
             leftover.close()
     return Trace(sent, answered, status, (time.thread_time() - worked) / (time.perf_counter() - began))

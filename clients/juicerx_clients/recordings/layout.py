@@ -36,6 +36,8 @@ def stack_of(
     usual = layout or ("last" if variable.stacks_last else "first")
     side = usual if usual in readings else next(iter(readings))
     count, rows, columns = readings[side]
+    if layout not in (None, side):
+        note(f"{variable.label}: shape {variable.shape} fits only when stacked on the {side} axis, and is read so.")
     if len(readings) == 2 and layout is None and any(n > 1 and r * c > 1 for n, r, c in readings.values()):
         other = LAYOUTS[side == "first"]
         note(

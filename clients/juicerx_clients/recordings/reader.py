@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -49,12 +50,18 @@ class Recording:
     def __init__(
         self, path: Path, setup: Path | None, hints: Hints, stack: ExitStack, note: Callable[[str], None]
     ) -> None:
-        self._path, self._hints, self._stack, self._note = path, hints, stack, note
+        self._path, self._hints, self._stack, self._note = path, hints, stack, cache(note)  # each note is said once
         self._suffix = path.suffix.lower()
         if hints.datatype is None:
             checks.choice(str(path), self._suffix, [*variables.SUFFIXES, *captures.SIGMF, *captures.RAW])
         if hints.layout is not None:
             checks.choice("--layout", hints.layout, LAYOUTS)
+        if hints.datatype and self._suffix in (*variables.SUFFIXES, *captures.SIGMF):
+            raise InvalidInput("--datatype", f"got it for a {self._suffix} file; expected it for raw samples only")
+        if hints.label and (self._suffix not in captures.SIGMF or (hints.offset, hints.period) != (None, None)):
+            raise InvalidInput(
+                "--label", "got it where no annotations are read; expected SigMF, and no --offset or --period"
+            )
         self._own = [Variables(path, stack)] if self._suffix in variables.SUFFIXES else []
         self._files = ([Variables(setup, stack)] if setup else []) + self._own
         self._capture = captures.sigmf(path, stack) if self._suffix in captures.SIGMF else None
@@ -100,15 +107,15 @@ class Recording:
             held = ", ".join(name for file in self._files for name in file.names)
             expected = "covariances, blocks named y or by --y-name, or --antennas"
             raise InvalidInput(str(self._path), f"got the variables {held}, which do not show M; expected {expected}")
-        return self.blocks(length, None, lambda _: None).columns
+        return self.blocks(length, None).columns
 
-    def blocks(self, length: int, antennas: int | None, note: Callable[[str], None] | None = None) -> Stack:
-        hints, note, capture = self._hints, note or self._note, self._capture
+    def blocks(self, length: int, antennas: int | None) -> Stack:
+        hints, capture = self._hints, self._capture
         if variable := self._own and self._find("y", required=True):
             if hints.period is None and hints.offset is None:
                 m = antennas or "M"
                 expected = f"T x {length} x {m} or {length} x {m} x T, or a continuous capture with --period"
-                return stack_of(variable, (None, length, antennas), expected, hints.layout, note)
+                return stack_of(variable, (None, length, antennas), expected, hints.layout, self._note)
             capture = _as_capture(variable, antennas)
         elif capture is None:
             file = self._stack.enter_context(self._path.open("rb"))
@@ -117,7 +124,7 @@ class Recording:
             raise InvalidInput(
                 str(self._path), f"got {capture.channels} channel(s); expected the cell's {antennas} antennas"
             )
-        starts = self._starts(capture, length, note)
+        starts = self._starts(capture, length)
         return Stack(
             len(starts),
             length,
@@ -125,8 +132,8 @@ class Recording:
             lambda a, b: np.stack([capture.read(start, length) for start in starts[a:b]]),
         )
 
-    def _starts(self, capture: Capture, length: int, note: Callable[[str], None]) -> Sequence[int]:
-        hints, label = self._hints, str(self._path)
+    def _starts(self, capture: Capture, length: int) -> Sequence[int]:
+        hints, label, note = self._hints, str(self._path), self._note
         if hints.period is not None or hints.offset is not None or not (capture.annotations or hints.label):
             offset, period = (
                 hints.offset or 0,

@@ -12,6 +12,7 @@ from pydantic import BaseModel, ValidationError
 
 from juicerx.api import codec
 from juicerx.api.problems import UnsupportedType
+from juicerx.api.schemas import CellOptions
 from juicerx.cells.snapshots import Snapshot
 from juicerx.errors import InvalidInput
 from juicerx.phy import checks
@@ -69,10 +70,11 @@ def _parse(body: bytes, media_type: str, schema: type[B], most_values: int | Non
     if unknown := [key for key in value if key not in schema.model_fields]:
         detail = f"got the unknown field {checks.show(unknown[0])}; expected only {', '.join(schema.model_fields)}"
         raise InvalidInput(str(unknown[0])[:100], detail)
+    given = {key: None if item == [] else item for key, item in value.items()}  # [] is MATLAB's null
+    if schema is not CellOptions:  # in a PATCH, null clears an option; elsewhere it means the default
+        given = {key: item for key, item in given.items() if item is not None}
     try:
-        return schema.model_validate(
-            {key: None if item == [] else item for key, item in value.items()}
-        )  # MATLAB's null
+        return schema.model_validate(given)
     except ValidationError as errors:
         error = errors.errors(include_input=False)[0]
         if isinstance(cause := error.get("ctx", {}).get("error"), InvalidInput):

@@ -76,5 +76,6 @@ def add_handlers(app: FastAPI) -> None:
 
     @app.exception_handler(HTTPException)
     async def routing(request: Request, error: HTTPException) -> Response:
-        detail = f"got {request.method} {request.scope['path']!r}; expected a route that /docs lists"
+        expected = "another method; see /docs" if error.status_code == 405 else "a route that /docs lists"
+        detail = f"got {request.method} {request.scope['path']!r}; expected {expected}"
         return problem(error.status_code, None, detail, error.headers)

@@ -79,7 +79,7 @@ class Averaged(Body):
 
 class NewCell(CellOptions, Averaged):
     pilots: Matrix = Field(description="pilot_length x N; a UE's id is its column, from 0")
-    antennas: Integer = Field(description="M")
+    antennas: Integer = Field(description="M, the number of antennas")
     covariances: Stack | None = Field(
         None, description="N x M x M, E[h h^H]; without them, white at a gain found from traffic"
     )

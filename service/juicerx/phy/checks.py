@@ -39,7 +39,11 @@ def array(field: str, value: ArrayLike, axes: Axes, largest: float = LARGEST) ->
         expected = " x ".join(name if size is None else f"{name}={size}" for name, size in axes.items()).replace(
             "'", ""
         )
-        hint = "; it fits when transposed" if _fits(found.shape[::-1], sizes) else ""
+        hint = ""
+        if found.ndim == 2 and _fits(found.shape[::-1], sizes):
+            hint = "; it fits when transposed"
+        elif found.ndim == 3 and _fits((found.shape[2], *found.shape[:2]), sizes):  # a transpose would conjugate them
+            hint = "; move the last axis first with np.moveaxis(a, 2, 0) or permute(a, [3 1 2]), and do not transpose"
         raise InvalidInput(field, f"got shape {found.shape}; expected {expected}{hint}")
     found = np.ascontiguousarray(found, np.complex128)
     if not np.abs(parts := found.view(np.float64)).max() <= largest:
@@ -92,6 +96,12 @@ def covariances(field: str, value: ArrayLike, antennas: int, count: int | None =
             detail = f"got a matrix{which} with eigenvalue {np.linalg.eigvalsh(result[ue])[0]:.3g}"
             raise InvalidInput(field, f"{detail}; expected a positive semidefinite matrix") from None
     return result.reshape(found.shape)
+
+
+def antennas_of(covariances: ArrayLike) -> int:
+    """The middle axis is M whichever way they are stacked, so a wrong stacking gets the right message."""
+    shape = numbers("covariances", covariances).shape
+    return shape[len(shape) // 2]
 
 
 def powers(field: str, value: ArrayLike, count: int) -> np.ndarray:

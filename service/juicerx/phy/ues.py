@@ -22,8 +22,11 @@ def cell_ues(
     samples: int | None = None,
 ) -> dict[int, Ue]:
     """A whole cell. A UE's id is its column in `pilots`."""
-    flat = checks.numbers("pilots", pilots).ndim == 1  # one UE, unless the covariances say one symbol each
-    several = flat and covariances is not None and checks.numbers("covariances", covariances).size > antennas**2
+    # A flat list is one UE's pilot, unless the other arrays say that it is one symbol for each of several.
+    several = checks.numbers("pilots", pilots).ndim == 1 and any(
+        value is not None and checks.numbers(name, value).size > one
+        for name, value, one in (("covariances", covariances, antennas**2), ("powers", powers, 1))
+    )
     columns = checks.pilots("pilots", pilots, {"pilot_length": 1 if several else None, "ues": None})
     if len(columns) > LONGEST_PILOT or columns.shape[1] > MOST_UES:
         raise TooLarge(

@@ -12,7 +12,7 @@ from juicerx.api.exchange import cell_name, read, respond, ue_id
 from juicerx.api.openapi import described
 from juicerx.cells.station import Station
 from juicerx.cells.store import Store
-from juicerx.errors import NotFound
+from juicerx.errors import NotFound, Unavailable
 from juicerx.phy import checks
 from juicerx.phy.options import Options
 from juicerx.phy.ues import MOST_ANTENNAS, cell_ues
@@ -32,7 +32,7 @@ async def _write(request: Request, change: Callable[..., T], *arguments: Any) ->
 
     def commit() -> T:
         result = change(name, *arguments)
-        with suppress(NotFound):
+        with suppress(NotFound, Unavailable):  # the write stands, and the follower will catch up
             station.snapshots.refresh(name)
         return result
 

@@ -105,7 +105,7 @@ def without_strangers(problem: Problem, rows: np.ndarray) -> tuple[Problem, floa
 
 def _registered(pilots: np.ndarray, directions: np.ndarray, spare: int) -> np.ndarray:
     """The rows of `pilots` that lie closer to the span of `directions` than chance would bring any of them."""
-    if not (count := directions.shape[1]):
+    if not (count := directions.shape[1]) or not len(pilots):
         return np.zeros(0, np.int64)
     energies = np.sum(np.abs(pilots) ** 2, axis=1)
     shares = np.sum(np.abs(pilots.conj() @ directions) ** 2, axis=1) / np.maximum(energies, 0.02)
