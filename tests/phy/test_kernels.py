@@ -30,6 +30,16 @@ def test_matmul_matches_numpy_at_every_tile_edge(dtype, tolerance):
         np.testing.assert_allclose(canvas, expected, atol=tolerance)
 
 
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_project_matches_numpy_at_every_edge(dtype):
+    rng = np.random.default_rng(0)
+    for count, size in np.ndindex(10, 14):
+        x, vectors = gaussian(rng, 1, size).astype(dtype), gaussian(rng, 10, size).astype(np.complex64)
+        out = np.full((1, 10), np.nan, dtype)
+        linalg.project(out[:, :count], x, vectors)
+        np.testing.assert_allclose(out[0], [*(vectors[:count].conj() @ x[0]), *[np.nan] * (10 - count)], atol=1e-5)
+
+
 def test_sweeps_give_the_exact_likelihood_ratios_in_any_order():
     rng = np.random.default_rng(1)
     pilots, factors = gaussian(rng, 4, 6), gaussian(rng, 6, 5, 3)

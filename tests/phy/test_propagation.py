@@ -61,7 +61,7 @@ def test_a_site_matches_the_mixture_posteriors_moments(strength, doubt):
     )
     gamma = 1 / (1 / variance - 1 / v)
 
-    cavity, basis, scratch = r[None].copy(), np.stack([vectors.conj(), vectors.T]), np.empty((2, 8), complex)
+    cavity, basis, scratch = r[None].copy(), vectors.T.copy(), np.empty((2, 8), complex)
     log_odds, _, site = propagation._refit(
         cavity, v, values, 1.0, 2.0, basis, doubt, 0.1, 1e3, prior, scratch, np.empty((2, 8))
     )

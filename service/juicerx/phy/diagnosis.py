@@ -80,7 +80,7 @@ def _stale(problem: Problem, posterior: Posterior) -> list[int]:
     if not problem.floors[posterior.rows].any():
         return []
     model, rows = problem.model, posterior.rows
-    powers = np.abs(posterior.channels[:, None] @ model.bases[model.slots[rows], 0])[:, 0] ** 2
+    powers = np.abs(np.vecdot(model.bases[model.slots[rows]], posterior.channels[:, None])) ** 2
     expected = model.variances[rows] / (problem.unit * problem.noise)
     excess = np.maximum(powers - 3 * (expected + posterior.error_variance[:, None]), 0).sum(axis=1)
     strayed = (problem.floors[rows] > 0) & (model.doubt[rows] < TRUSTED) & (excess > 0.1 * expected.sum(axis=1))

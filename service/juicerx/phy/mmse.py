@@ -11,7 +11,7 @@ import numpy as np
 
 from juicerx.phy.kernels import sweep
 from juicerx.phy.kernels.jit import short_kernel
-from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, power, vecmat
+from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, power, project, vecmat
 from juicerx.phy.kernels.simd import combine, energy
 from juicerx.phy.mmse_iterative import conjugate_gradients, mean_field_spread
 from juicerx.phy.problem import Problem
@@ -137,19 +137,19 @@ def _finish(
             error[row] += variances[k, n] * left / antennas
             surprise += power(z)
             freedom += 1 - left
-        vecmat(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
+        vecmat(channels[row : row + 1], weights[row : row + 1], bases[slots[k]], SET)
     residual = y.copy()
     matmul(residual, used.T, channels, SUBTRACT)
 
     matmul(channels, used, residual, CONJUGATE)
     for row, k in enumerate(chosen):
-        vecmat(matched, channels[row : row + 1], bases[slots[k], 0], SET)
+        project(matched, channels[row : row + 1], bases[slots[k]])
         for n in range(edges[k + 1] - edges[k], antennas):
             share = variances[k, n] / (1 + variances[k, n] * energy(used[row]))
             weights[row, n] = share * matched[0, n]
             error[row] += share / antennas
             surprise, freedom = surprise + share * power(matched[0, n]), freedom + share
-        vecmat(channels[row : row + 1], weights[row : row + 1], bases[slots[k], 1], SET)
+        vecmat(channels[row : row + 1], weights[row : row + 1], bases[slots[k]], SET)
     residual = y.copy()
     matmul(residual, used.T, channels, SUBTRACT)
     return channels, error, residual, energy(residual.reshape(y.size)), surprise, freedom

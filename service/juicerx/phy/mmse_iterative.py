@@ -6,20 +6,20 @@ import numpy as np
 import scipy.fft
 
 from juicerx.phy.kernels.jit import kernel, step
-from juicerx.phy.kernels.linalg import CONJUGATE, SET, matmul, power, vecmat
+from juicerx.phy.kernels.linalg import CONJUGATE, SET, matmul, power, project, vecmat
 
 
 @step
 def _expand(out: np.ndarray, weights: np.ndarray, bases: np.ndarray, slots: np.ndarray, edges: np.ndarray) -> None:
     for k in range(len(slots)):
         rank = edges[k + 1] - edges[k]
-        vecmat(out[k : k + 1], weights[k : k + 1, :rank], bases[slots[k], 1][:rank], SET)
+        vecmat(out[k : k + 1], weights[k : k + 1, :rank], bases[slots[k]][:rank], SET)
 
 
 @step
-def _project(out: np.ndarray, channels: np.ndarray, bases: np.ndarray, slots: np.ndarray) -> None:
+def _project(out: np.ndarray, channels: np.ndarray, bases: np.ndarray, slots: np.ndarray, edges: np.ndarray) -> None:
     for k in range(len(slots)):
-        vecmat(out[k : k + 1], channels[k : k + 1], bases[slots[k], 0], SET)
+        project(out[k : k + 1, : edges[k + 1] - edges[k]], channels[k : k + 1], bases[slots[k]])
 
 
 @kernel
@@ -32,7 +32,7 @@ def conjugate_gradients(
     weights, mixed = np.zeros_like(channels), np.empty_like(channels)
     matmul(overlaps, pilots, pilots.T.copy(), CONJUGATE)
     matmul(mixed, pilots, y, CONJUGATE)
-    _project(weights, mixed, bases, slots)
+    _project(weights, mixed, bases, slots, edges)
 
     place, deviation, diagonal = np.empty(size, np.int64), np.empty(size), np.empty(size)
     flat, z = weights.reshape(weights.size), np.zeros(size, y.dtype)
@@ -59,7 +59,7 @@ def conjugate_gradients(
             flat[place[at]] = deviation[at] * direction[at]
         _expand(channels, weights, bases, slots, edges)
         matmul(mixed, overlaps, channels, SET)
-        _project(weights, mixed, bases, slots)
+        _project(weights, mixed, bases, slots, edges)
         curvature = 0.0
         for at in range(size):
             image[at] = direction[at] + deviation[at] * flat[place[at]]
@@ -85,7 +85,7 @@ def mean_field_spread(
     ranks = np.diff(edges)
     strong = np.arange(ranks.max()) < ranks[:, None]
     prior = (variances[:, : ranks.max()] * strong).astype(np.float32)
-    beams = np.abs(scipy.fft.fft(bases[slots, 1, : ranks.max()], norm="ortho")) ** 2
+    beams = np.abs(scipy.fft.fft(bases[slots, : ranks.max()], norm="ortho")) ** 2
     overlaps = (np.abs(pilots @ pilots.conj().T) ** 2).astype(np.float32)
     own = np.maximum(np.sqrt(overlaps.diagonal())[:, None], 1e-9)
     np.fill_diagonal(overlaps, 0)

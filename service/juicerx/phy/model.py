@@ -27,11 +27,11 @@ class Ue:
 class _Eigenvectors:
     """Append-only storage that successive models share, so that changing one UE copies no other's matrices.
 
-    `array[slot, 0]` is conj(U), which projects a row vector on the modes; `array[slot, 1]` is U^T, which expands it.
+    `array[slot]` is U^T, a mode a row, so the strong modes lie together in memory.
     """
 
     def __init__(self, capacity: int, antennas: int) -> None:
-        self.array = np.zeros((capacity, 2, antennas, antennas), np.complex64)
+        self.array = np.zeros((capacity, antennas, antennas), np.complex64)
         self._used = 0
         self._lock = threading.Lock()
 
@@ -107,7 +107,7 @@ class Model:
                 values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
                 variances[row] = values * ue.power * norms[row] ** 2
                 doubt[row] = 0.5 if _has_cliff(values) else max(_DOUBT, 1 / (2 + (ue.samples or np.inf)) ** 2)
-            store.array[slots[row]] = vectors.conj(), vectors.T
+            store.array[slots[row]] = vectors.T
 
         ids = np.concatenate([self.ids[kept], np.fromiter(ues, np.int64)])
         order = np.argsort(ids)

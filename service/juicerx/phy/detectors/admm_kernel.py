@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from juicerx.phy.kernels.jit import kernel, step
-from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, vecmat, whiten
+from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, project, vecmat, whiten
 from juicerx.phy.kernels.simd import combine, energy
 
 
@@ -62,7 +62,7 @@ def solve(
             combine(z[i], rho / d[i], x[i], rho / d[i], dual_z[i])
             if pull[i] > 0:
                 _add_product(
-                    z[i : i + 1], pull[i] / d[i], bases[slots[i], 1], variances[i, : ranks[i]], v_modes[i], scratch
+                    z[i : i + 1], pull[i] / d[i], bases[slots[i]], variances[i, : ranks[i]], v_modes[i], scratch
                 )
         if three_blocks or iteration == 0:
             _factor(pilots, d, rho, pulled, squares)
@@ -140,10 +140,10 @@ def _v_update(
     x, z, v, dual_v, v_modes, z_modes, rank = own[0], own[1:2], own[2:3], own[4], own[5:6], scratch[1:2], len(spectrum)
     denominator = rho + pull * energy(z[0])
     combine(v[0], rho / denominator, x, rho / denominator, dual_v)
-    vecmat(z_modes[:, :rank], z, basis[0][:, :rank], SET)
+    project(z_modes[:, :rank], z, basis)
     if pull > 0:
-        _add_product(v, pull / denominator, basis[1], spectrum, z_modes[0], scratch)
-    vecmat(v_modes[:, :rank], v, basis[0][:, :rank], SET)
+        _add_product(v, pull / denominator, basis, spectrum, z_modes[0], scratch)
+    project(v_modes[:, :rank], v, basis)
     cross = 0.0
     for n in range(rank):
         cross += spectrum[n] * (z_modes[0, n].conjugate() * v_modes[0, n]).real

@@ -38,7 +38,8 @@ class UnitGain:
             found = blind.problem.floors[blind.confidence > 0.5]
             typical = typical or (found.mean() if found.size else 10 * problem.noise)
         problem = replace(problem, floors=np.where(known, 0, typical))
-        return cls(problem, problem.y * (1 / math.sqrt(typical)), float(typical), np.where(known, gains / typical, 1))
+        typical = max(typical, 1e-12 * problem.signal, 1e-12)  # or the scaled block could overflow
+        return cls(problem, problem.y * (1 / math.sqrt(typical)), float(typical), np.where(known, np.maximum(gains / typical, 1e-30), 1))
 
     @property
     def sigma(self) -> float:
@@ -71,7 +72,7 @@ class UnitGain:
         The confidence is a score that rises with that ratio, and not a probability.
         """
         if powers is None:
-            powers = np.vecdot(x, x).real.astype(float) / x.shape[1]
+            powers = np.vecdot(x, x, dtype=complex).real / x.shape[1]
         squared = (powers / (threshold * self.gains)) ** 2
         return Detection(
             self.problem, most_confident(squared / (1 + squared)), iterations, converged, x * math.sqrt(self.gain)

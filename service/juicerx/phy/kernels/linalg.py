@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from juicerx.phy.kernels.jit import step
-from juicerx.phy.kernels.simd import WIDTH, combine, energy, tile
+from juicerx.phy.kernels.simd import WIDTH, combine, energy, four_inner_products, tile
 
 # Flags of `matmul`: add to `out`; subtract from it; conjugate `a`; only the lower triangle of `out` matters.
 SET, ADD, SUBTRACT, CONJUGATE, LOWER = 0, 1, 2, 4, 8
@@ -78,6 +78,19 @@ def _typed_matmul(_: Any, out: Any, a: Any, b: Any, flags: Any) -> Any:
 
 
 matmul: Any = intrinsic(_typed_matmul)
+
+
+@step
+def project(out: np.ndarray, x: np.ndarray, vectors: np.ndarray) -> None:
+    """The one row `out = x @ vectors^H`, over as many of the rows of `vectors` as `out` has room for."""
+    count, size = out.shape[1], x.shape[1]
+    for first in range(0, count - 3, 4):
+        four_inner_products(out, x, vectors, first, size - size % 4)
+    for k in range(count - count % 4, count):
+        out[0, k] = 0
+    for k in range(0 if size % 4 else count - count % 4, count):
+        for m in range(size - size % 4 if k < count - count % 4 else 0, size):
+            out[0, k] += vectors[k, m].conjugate() * x[0, m]
 
 
 @step

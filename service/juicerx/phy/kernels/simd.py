@@ -1,4 +1,4 @@
-"""The two pieces written as LLVM IR: a register tile of a complex matrix product, and a sum of two vectors.
+"""The pieces written as LLVM IR: a register tile of a complex matrix product, inner products, and sums of vectors.
 
 At 20 x 20 x 200 a BLAS spends half its time packing operands, and compilers do not vectorise complex loops
 this short. LLVM lowers these vectors to whatever the processor has.
@@ -30,6 +30,12 @@ def _multiply_add(builder: Any, x: Any, y: Any, z: Any) -> Any:
     return builder.fadd(builder.fmul(x, y, flags=_FUSED), z, flags=_FUSED)
 
 
+def _address(builder: Any, array: Any, row: Any, column: Any, kind: Any) -> Any:
+    down, across = cgutils.unpack_tuple(builder, array.strides)
+    offset = builder.add(builder.mul(row, down), builder.mul(column, across))
+    return builder.bitcast(builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset]), kind.as_pointer())
+
+
 def tile(rows: int, width: int, vectors: int = 1) -> Any:
     """An intrinsic for `out[i:i+rows, j:j+n] (+)= alpha * a[i:i+rows] @ b[:, j:j+n]`, with n = width * vectors.
 
@@ -49,20 +55,13 @@ def tile(rows: int, width: int, vectors: int = 1) -> Any:
             for n in range(vectors)
         ]
 
-        def address(array: Any, row: Any, column: Any, kind: Any) -> Any:
-            down, across = cgutils.unpack_tuple(builder, array.strides)
-            offset = builder.add(builder.mul(row, down), builder.mul(column, across))
-            return builder.bitcast(
-                builder.gep(builder.bitcast(array.data, cgutils.voidptr_t), [offset]), kind.as_pointer()
-            )
-
         # For each vector of the tile, the sums of Re(a) b and of Im(a) b. They meet once, after the loop.
         sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in range(2)] for _ in spots]
         with cgutils.for_range(builder, builder.extract_value(a.shape, 1)) as loop:
             for (row, column), pair in zip(spots, sums, strict=True):  # LLVM merges the repeated loads
-                right = builder.load(address(b, loop.index, column, ir.VectorType(stored, lanes)), align=4)
+                right = builder.load(_address(builder, b, loop.index, column, ir.VectorType(stored, lanes)), align=4)
                 right = right if stored == real else builder.fpext(right, vector)
-                left = address(a, row, loop.index, real)
+                left = _address(builder, a, row, loop.index, real)
                 for part, total in enumerate(pair):
                     factor = _broadcast(builder, builder.load(builder.gep(left, [i.type(part)])), lanes)
                     builder.store(_multiply_add(builder, factor, right, builder.load(total)), total)
@@ -71,7 +70,7 @@ def tile(rows: int, width: int, vectors: int = 1) -> Any:
         for (row, column), (by_real, by_imaginary) in zip(spots, sums, strict=True):
             swapped = _shuffle(builder, builder.load(by_imaginary), [lane ^ 1 for lane in range(lanes)])
             product = _multiply_add(builder, swapped, times_j, builder.load(by_real))
-            target = address(out, row, column, vector)
+            target = _address(builder, out, row, column, vector)
             before = builder.select(add, builder.load(target, align=4), vector(None))
             builder.store(_multiply_add(builder, product, _broadcast(builder, alpha, lanes), before), target, align=4)
 
@@ -82,6 +81,40 @@ def tile(rows: int, width: int, vectors: int = 1) -> Any:
         return types.void(out, a, b, types.intp, types.intp, real, real, types.boolean), generate
 
     return intrinsic(typed)
+
+
+def _generate_inner(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    out, x, vectors = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in range(3))
+    first, columns = arguments[3:]
+    real, stored = (context.get_value_type(signature.args[n].dtype.underlying_float) for n in (0, 2))
+    vector, zero = ir.VectorType(real, 8), first.type(0)
+    sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(8)]  # of each product's two parts
+    with cgutils.for_range_slice(builder, zero, columns, first.type(4)) as (column, _):
+        plain = builder.load(_address(builder, x, zero, column, vector), align=4)
+        turned = builder.fmul(_shuffle(builder, plain, [lane ^ 1 for lane in range(8)]), vector([1.0, -1.0] * 4))
+        for n, total in enumerate(sums):
+            row = builder.add(first, first.type(n // 2))
+            u = builder.load(_address(builder, vectors, row, column, ir.VectorType(stored, 8)), align=4)
+            u = u if stored == real else builder.fpext(u, vector)
+            builder.store(_multiply_add(builder, u, turned if n % 2 else plain, builder.load(total)), total)
+    # Adding neighbouring lanes of neighbouring sums, three times over, leaves sum n in lane n.
+    parts, halves = (
+        [builder.load(total) for total in sums],
+        [ir.VectorType(ir.IntType(32), 8)(list(range(n, 16, 2))) for n in (0, 1)],
+    )
+    while len(parts) > 1:
+        parts = [
+            builder.fadd(*(builder.shuffle_vector(a, b, half) for half in halves))
+            for a, b in zip(parts[::2], parts[1::2], strict=True)
+        ]
+    builder.store(parts[0], _address(builder, out, zero, first, vector), align=4)
+
+
+def _typed_inner(_: Any, out: Any, x: Any, vectors: Any, first: Any, columns: Any) -> Any:
+    """`out[0, first:first+4] = conj(vectors[first:first+4, :columns]) @ x[0, :columns]`; columns is a multiple of 4."""
+    if x.dtype != out.dtype or vectors.dtype.bitwidth > out.dtype.bitwidth:
+        return None
+    return types.void(out, x, vectors, types.intp, types.intp), _generate_inner
 
 
 def _generate_pass(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -128,5 +161,6 @@ def _typed_energy(_: Any, x: Any) -> Any:
     return x.dtype.underlying_float(x), _generate_pass
 
 
+four_inner_products: Any = intrinsic(_typed_inner)
 combine: Any = intrinsic(_typed_combine)
 energy: Any = intrinsic(_typed_energy)

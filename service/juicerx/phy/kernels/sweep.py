@@ -46,10 +46,9 @@ def _fill(
 ) -> None:
     last = edges[-1]
     for k in range(len(slots)):
-        for m in range(len(modes)):
-            target, source = modes[m][edges[k] : edges[k + 1]], bases[slots[k], 0, m]
-            for n in range(len(target)):
-                target[n] = source[n] * deviations[k, n]
+        for n in range(edges[k + 1] - edges[k]):
+            for m in range(len(modes)):
+                modes[m, edges[k] + n] = bases[slots[k], n, m].conjugate() * deviations[k, n]
     matmul(table, modes.T, modes, CONJUGATE | LOWER)
     for k in range(len(slots)):
         start, stop = edges[k], edges[k + 1]

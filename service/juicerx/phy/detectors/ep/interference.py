@@ -83,7 +83,7 @@ def without_strangers(problem: Problem, rows: np.ndarray) -> tuple[Problem, floa
         return problem, 0.0
 
     model, spread = problem.model, values[:count] ** 2 / spare  # each stranger's power in one pilot dimension
-    bases = model.bases[model.slots[rows], 0]
+    bases = model.bases[model.slots[rows]].conj().transpose(0, 2, 1)
     precision = 1 / (problem.variances(rows) + boosts[:, None])
     modes, seen = signatures @ bases, despread[:, None] @ bases
     normal = (modes.conj() * precision[:, None]) @ modes.transpose(0, 2, 1) + np.eye(count) / (

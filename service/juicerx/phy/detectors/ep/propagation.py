@@ -21,6 +21,7 @@ from juicerx.phy.kernels.linalg import (
     SUBTRACT,
     matmul,
     power,
+    project,
     strongest_mode,
     vecmat,
     whiten,
@@ -246,7 +247,7 @@ def _refit(
     quiet = gain > 0 and whole < (antennas + 3 * math.sqrt(antennas)) * v
     if quiet and prior + whole / v - logdet < _SILENT:  # even if R explained all of the cavity
         return prior + whole / v - logdet, 0.0, 0.0
-    vecmat(modes, cavity, basis[0][:, :rank], SET)
+    project(modes, cavity, basis)
 
     fitting = (
         prior
@@ -282,10 +283,10 @@ def _refit(
     ratio = min(max(variance / (antennas * v), 0.0), widest / (widest + v))
     boost = 1 / (1 - ratio)
     combine(cavity[0], (slope - ratio) * boost, cavity[0], 0.0, cavity[0])
-    if log_odds > -7:
+    if log_odds > -6:
         for n in range(rank):
             modes[0, n] *= weights[0, n] * boost
-        vecmat(cavity, modes, basis[1][:rank], ADD)
+        vecmat(cavity, modes, basis[:rank], ADD)
     return log_odds, floor if straying > fitting else 0.0, v * ratio * boost
 
 

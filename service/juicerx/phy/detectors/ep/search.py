@@ -116,12 +116,12 @@ def screen(problem: Problem, posterior: Posterior) -> np.ndarray:
 
     The residual is exact. How much of each pilot the active UEs already explain is worked out beam by beam.
     """
-    model, pilots = problem.model, problem.pilots
+    bases, pilots = problem.model.bases[problem.model.slots], problem.pilots
     variances = problem.variances(np.arange(len(pilots))).astype(np.float32)
-    beams = np.abs(scipy.fft.fft(model.bases[model.slots, 1], norm="ortho")) ** 2  # UE, mode, beam
+    beams = np.abs(scipy.fft.fft(bases, norm="ortho")) ** 2  # UE, mode, beam
     used, loads = pilots[posterior.rows], (variances[:, None] @ beams)[posterior.rows, 0]
     inverses = np.linalg.inv((used.T * loads.T[:, None]) @ used.conj() + np.eye(len(problem.y), dtype=np.float32))
     free = ((pilots.conj() @ inverses) * pilots).sum(axis=2).real.T
     reach = variances * np.maximum((beams @ free[:, :, None])[..., 0], 0)
-    matched = ((pilots.conj() @ posterior.residual)[:, None] @ model.bases[model.slots, 0])[:, 0]
+    matched = np.vecdot(bases, (pilots.conj() @ posterior.residual)[:, None])
     return np.asarray((np.abs(matched) ** 2 * variances / (1 + reach) - np.log1p(reach)).sum(axis=1))
