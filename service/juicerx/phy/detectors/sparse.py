@@ -39,7 +39,12 @@ class UnitGain:
             typical = typical or (found.mean() if found.size else 10 * problem.noise)
         problem = replace(problem, floors=np.where(known, 0, typical))
         typical = max(typical, 1e-12 * problem.signal, 1e-12)  # or the scaled block could overflow
-        return cls(problem, problem.y * (1 / math.sqrt(typical)), float(typical), np.where(known, np.maximum(gains / typical, 1e-30), 1))
+        return cls(
+            problem,
+            problem.y * (1 / math.sqrt(typical)),
+            float(typical),
+            np.where(known, np.maximum(gains / typical, 1e-30), 1),
+        )
 
     @property
     def sigma(self) -> float:

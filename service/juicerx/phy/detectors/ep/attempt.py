@@ -14,7 +14,7 @@ from juicerx.phy.mmse import DIRECT_MODES, Posterior, fits_directly, joint_poste
 from juicerx.phy.model import TRUSTED
 from juicerx.phy.problem import Problem
 
-_DOUBTFUL = expit(-7.0)  # confidence from which a UE gets an exact look
+_DOUBTFUL = expit(-8.5)  # confidence from which a UE gets an exact look
 _CROWDED = 0.9  # active UEs a pilot symbol, from which propagation alone is not to be trusted
 _OUTSIDERS, _HOPELESS, _ROUNDS = 24, -12.0, 4  # UEs that may join a round of the search, their least score, and rounds
 
@@ -88,7 +88,8 @@ def check(proposal: Detection, search_steps: int = 0) -> Attempt:
     exact = Search(problem, rows, proposed > 0.5)
     exact.climb()
     crowded = np.count_nonzero(exact.table.active) >= _CROWDED * (len(problem.y) - problem.interferers)
-    exact.wander(0 if crowded else search_steps // 2)
+    affordable = min(1, (300 / len(exact.table.entries)) ** 3)  # larger tables get fewer of their dearer steps
+    exact.wander(0 if crowded else int(affordable * search_steps / 2))
     confidence[rows] = found = exact.probabilities()
     posterior = exact.posterior(found > 0.5)
     agreed = proposal.converged and np.abs(found - proposed).max(initial=0) < 0.8
