@@ -125,7 +125,7 @@ def test_any_block_gets_a_finite_answer():
 
 
 def test_confidence_is_a_calibrated_probability():
-    """To within chance and 0.05 at mid-range, where it runs a little high."""
+    """To within chance, and 0.05 at mid-range."""
     simulation = Simulation(Scenario(snr_db=4, traffic="sporadic"))
     receiver, stated, right = receiver_for(simulation, min_confidence=0.05), [], []
     for block in blocks_of(simulation, 700):

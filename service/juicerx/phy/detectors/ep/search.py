@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import scipy.fft
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from juicerx.phy.detectors.ep.propagation import FLOOR_COST, MOST_ACTIVE
 from juicerx.phy.kernels.jit import short_kernel
@@ -13,6 +13,9 @@ from juicerx.phy.problem import Problem
 
 _TEMPERATURE = 3.0
 _STEPS_A_DOUBT = 60
+# A short walk meets too few of the sets that lack a UE of the best one, so it overrates them. Measured at 4 and 5 dB,
+# positive log-odds come out a quarter too high, and negative ones right.
+_MODESTY = 0.8
 _MOST_CLIMBS = 60
 
 
@@ -81,7 +84,8 @@ class Search:
             return expit(self.log_odds)
         scores, log_odds = map(np.array, zip(*self._visited.values(), strict=True))
         weights = np.exp(scores - scores.max())
-        return np.asarray(weights @ expit(log_odds) / weights.sum())
+        odds = logit(np.minimum(weights @ expit(log_odds) / weights.sum(), 1))
+        return np.asarray(expit(np.where(odds > 0, _MODESTY * odds, odds)))
 
 
 @short_kernel
