@@ -117,9 +117,9 @@ def test_a_heavy_cell_does_not_starve_a_light_one(client, name, paper, small):
 @pytest.mark.soak
 def test_a_soak_with_learning_neither_leaks_nor_drifts(paper):
     with local_service() as service, watching(service) as samples:
-        report = Load(service.url, paper, options={"covariances": None}).run(600, 200_000 / 600)
+        report = Load(service.url, paper, options={"covariances": None}).run(500, 410)
     quarters = [round(float(np.median(part)), 1) for part in np.array_split(np.array(samples)[:, 0], 4)]
     print(f"memory by quarter {quarters} MiB\n{report}")
     assert quarters[3] < quarters[1] + 5
     assert report["nase_db_last_quarter"] < report["nase_db_first_quarter"] + 0.1
-    assert report["failures"] == 0
+    assert (report["failures"], report["refusals"] <= 5000) == (0, True)  # so 200,000 blocks were answered
