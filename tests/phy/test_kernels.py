@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from helpers import model_of
-from juicerx.phy.kernels import linalg
+from juicerx.phy.kernels import linalg, sweep
 from juicerx.phy.kernels.jit import kernel
 from juicerx.phy.mmse import Table
 from juicerx.phy.problem import Problem
@@ -51,6 +51,6 @@ def test_sweeps_give_the_exact_likelihood_ratios_in_any_order():
         return log_likelihood(y, pilots[:, active], covariances[active], 0.5)
 
     for position in rng.integers(6, size=12):
-        table.flip(np.array([position]))
+        sweep.flip(table.entries, table.edges, table.active, np.array([position]))
         expected = [likelihood(table.active | one) - likelihood(table.active & ~one) for one in np.eye(6, dtype=bool)]
         np.testing.assert_allclose(table.log_ratios(), expected, atol=1e-3)

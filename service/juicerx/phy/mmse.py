@@ -58,22 +58,17 @@ class Table:
     """
 
     def __init__(self, problem: Problem, rows: np.ndarray, active: np.ndarray, weak: float = 1.0) -> None:
-        self.rows, self.active, self.logdet = rows, np.zeros(len(rows), bool), 0.0
+        self.problem, self.rows, self.active = problem, rows, np.zeros(len(rows), bool)
         self._system = _system(problem, rows, weak)
-        self.entries, self._edges = sweep.build(*self._system), self._system[-1]
-        self.flip(active.nonzero()[0])
-
-    def flip(self, positions: np.ndarray) -> None:
-        self.logdet += sweep.flip(self.entries, self._edges, self.active, positions)
+        self.entries, self.edges = sweep.build(*self._system), self._system[-1]
+        self._logdet = sweep.flip(self.entries, self.edges, self.active, active.nonzero()[0])
 
     def log_ratios(self) -> np.ndarray:
-        return sweep.log_ratios(self.entries, self._edges, self.active)
+        return sweep.log_ratios(self.entries, self.edges, self.active)
 
     def posterior(self) -> Posterior:
-        mean, spread = self.entries[self._edges[-1]], -self.entries.diagonal().real
-        return Posterior(
-            self.rows[self.active], *_finish(*self._system, self.active.nonzero()[0], mean, spread), self.logdet
-        )
+        chosen, mean, spread = self.active.nonzero()[0], self.entries[self.edges[-1]], -self.entries.diagonal().real
+        return Posterior(self.rows[chosen], *_finish(*self._system, chosen, mean, spread), self._logdet)
 
 
 def fits_directly(problem: Problem, rows: np.ndarray, most: int = DIRECT_MODES) -> bool:
@@ -98,7 +93,14 @@ def _system(problem: Problem, rows: np.ndarray, weak: float = 1.0) -> _System:
     """The kernels' arguments. `edges` says where each UE's strong modes lie when they are laid end to end."""
     variances = problem.variances(rows)
     y = problem.y if problem.noise == 1 else problem.y * (1 / math.sqrt(problem.noise))
-    return y, problem.pilots[rows], variances, problem.model.bases, problem.model.slots[rows], _edges(variances, weak)
+    return (
+        y,
+        problem.pilots.take(rows, 0),
+        variances,
+        problem.model.bases,
+        problem.model.slots[rows],
+        _edges(variances, weak),
+    )
 
 
 @short_kernel

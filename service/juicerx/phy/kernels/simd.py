@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 # Complex numbers in a tile's row, chosen so that the accumulators of four rows fit the vector registers.
 WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
+LANES = 8  # separate problems that `subtract_products` serves at once
 _FUSED = ("contract", "nsz")
 
 
@@ -117,6 +118,34 @@ def _typed_inner(_: Any, out: Any, x: Any, vectors: Any, first: Any, columns: An
     return types.void(out, x, vectors, types.intp, types.intp), _generate_inner
 
 
+def _generate_subtract(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+    x, y, scale = (context.make_array(signature.args[n])(context, builder, arguments[n]) for n in (0, 1, 3))
+    vector = ir.VectorType(context.get_value_type(signature.args[0].dtype.underlying_float), 2 * LANES)
+    count, lanes = arguments[2], range(2 * LANES)
+    sums = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(2)]  # of Re(y) x and of Im(y) x
+    with cgutils.for_range(builder, count) as loop:
+        left, right = (builder.load(_address(builder, a, loop.index, count.type(0), vector), align=4) for a in (x, y))
+        for part, total in enumerate(sums):
+            factor = _shuffle(builder, right, [lane & ~1 | part for lane in lanes])
+            builder.store(_multiply_add(builder, factor, left, builder.load(total)), total)
+    swapped = _shuffle(builder, builder.load(sums[1]), [lane ^ 1 for lane in lanes])
+    products = _multiply_add(builder, swapped, vector([1.0, -1.0] * LANES), builder.load(sums[0]))
+    target, factors = (
+        _address(builder, x, count, count.type(0), vector),
+        builder.bitcast(scale.data, vector.as_pointer()),
+    )
+    rest = builder.fsub(builder.load(target, align=4), products)
+    builder.store(builder.fmul(rest, builder.load(factors, align=4)), target, align=4)
+
+
+def _typed_subtract(_: Any, x: Any, y: Any, count: Any, scale: Any) -> Any:
+    """`x[count] -= (x[:count] * conj(y[:count])).sum(axis=0)`, for contiguous rows of `LANES` numbers.
+
+    Then its real parts are multiplied by those of `scale`, and its imaginary parts likewise.
+    """
+    return (types.void(x, y, types.intp, scale), _generate_subtract) if x.dtype == y.dtype == scale.dtype else None
+
+
 def _generate_pass(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """One pass over a vector, four numbers at a time and then singly. With operands, it is overwritten first."""
     arrays = [
@@ -162,5 +191,6 @@ def _typed_energy(_: Any, x: Any) -> Any:
 
 
 four_inner_products: Any = intrinsic(_typed_inner)
+subtract_products: Any = intrinsic(_typed_subtract)
 combine: Any = intrinsic(_typed_combine)
 energy: Any = intrinsic(_typed_energy)

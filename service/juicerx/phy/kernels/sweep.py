@@ -11,10 +11,13 @@ holds the joint MMSE estimate of the swept z, and their diagonal blocks hold min
 UE's likelihood ratio, given the others, can be read from its own block. The matrix Phi (x) I is never formed.
 """
 
+import math
+
 import numpy as np
 
 from juicerx.phy.kernels.jit import kernel, short_kernel, step
-from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, power, vecmat, whiten
+from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, vecmat, whiten
+from juicerx.phy.kernels.simd import LANES, subtract_products
 
 
 @kernel
@@ -102,8 +105,10 @@ def _sweep(table: np.ndarray, start: int, stop: int, sign: int, squares: np.ndar
             row[j] = source[j]
         for j in range(start, stop):
             row[j] = -sign if j == start + i else 0
-        for j in range(stop, size):
-            row[j] = table[j, start + i].conjugate()
+    for j in range(stop, size):
+        source = table[j][start:stop]
+        for i in range(rank):
+            panel[i, j] = source[i].conjugate()
     matmul(whitened, squares[1][:rank, :rank], panel, SET)
     matmul(table, whitened.T, whitened, CONJUGATE | LOWER | (SUBTRACT if sign > 0 else ADD))
     matmul(panel, squares[0][:rank, :rank], whitened, SET)
@@ -111,22 +116,51 @@ def _sweep(table: np.ndarray, start: int, stop: int, sign: int, squares: np.ndar
         row, target = panel[i], table[start + i]
         for j in range(stop):
             target[j] = row[j]
-        for j in range(stop, size):
-            table[j, start + i] = row[j].conjugate()
+    for j in range(stop, size):
+        target = table[j][start:stop]
+        for i in range(rank):
+            target[i] = panel[i, j].conjugate()
     return logdet
 
 
 @short_kernel
 def log_ratios(table: np.ndarray, edges: np.ndarray, swept: np.ndarray) -> np.ndarray:
     """For each UE, log p(y | it is active) - log p(y | it is silent), with the others as `swept` has them."""
-    rank = _largest_rank(edges)
-    squares, ratios = np.empty((2, rank, rank), table.dtype), np.empty(len(swept))
-    for k in range(len(swept)):
-        start, sign = edges[k], -1 if swept[k] else 1
-        ratios[k] = -sign * _whiten_block(table, start, edges[k + 1], sign, squares)
-        for i in range(edges[k + 1] - start):
-            projection = 0j
-            for j in range(i + 1):
-                projection += squares[1, i, j] * table[edges[-1], start + j].conjugate()
-            ratios[k] += power(projection)
+    rank, ratios = _largest_rank(edges), np.zeros(len(swept))
+    blocks, scales = np.empty((rank + 1, rank + 1, LANES), table.dtype), np.empty((2, LANES), table.dtype)
+    for first in range(0, len(swept), LANES):
+        _factor_blocks(table, edges[first:], swept[first : first + LANES], blocks, scales, ratios[first:])
     return ratios
+
+
+@step
+def _factor_blocks(
+    table: np.ndarray, edges: np.ndarray, swept: np.ndarray, blocks: np.ndarray, scales: np.ndarray, ratios: np.ndarray
+) -> None:
+    """Cholesky on each UE's own block, bordered by its part of the last row, whose last pivot is the quadratic form.
+
+    A block is too small to fill a vector, so the UEs lie side by side along the last axis, padded with the identity.
+    """
+    rank = _largest_rank(edges[: len(swept) + 1])
+    for k in range(LANES):
+        start, own, sign = (edges[k], edges[k + 1] - edges[k], 1 - 2 * swept[k]) if k < len(swept) else (0, 0, 1)
+        for i in range(rank):
+            row = table[start + min(i, own)][start:]
+            for j in range(i + 1):
+                blocks[i, j, k] = (row[j] if sign > 0 else -row[j]) if i < own else i == j
+            blocks[rank, i, k] = table[edges[-1], start + i] if i < own else 0
+        blocks[rank, rank, k], scales[0, k] = 0, 1 + 1j
+    for j in range(rank + 1):
+        subtract_products(blocks[j], blocks[j], j, scales[0])
+        for k in range(LANES):  # rounding can leave a pivot at zero or below
+            scale = np.float32(1) / np.sqrt(max(blocks[j, j, k].real, np.float32(1e-14)))
+            scales[1, k] = complex(scale, scale)
+        for i in range(j + 1, rank + 1):
+            subtract_products(blocks[i], blocks[j], j, scales[1])
+    for k in range(len(swept)):
+        product = 1.0
+        for j in range(rank):
+            product *= max(blocks[j, j, k].real, 1e-14)
+            if j % 16 == 15 or j == rank - 1:
+                ratios[k], product = ratios[k] + math.log(product), 1.0
+        ratios[k] = (ratios[k] if swept[k] else -ratios[k]) - blocks[rank, rank, k].real

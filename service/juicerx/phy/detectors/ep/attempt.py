@@ -9,8 +9,8 @@ from scipy.special import expit
 from juicerx.phy.detectors.detection import Detection, most_confident
 from juicerx.phy.detectors.ep.interference import are_copies, looks_like_noise
 from juicerx.phy.detectors.ep.propagation import FLOOR_COST, propagate
-from juicerx.phy.detectors.ep.search import Search, screen
-from juicerx.phy.mmse import DIRECT_MODES, Posterior, fits_directly, joint_posterior
+from juicerx.phy.detectors.ep.search import screen, search
+from juicerx.phy.mmse import DIRECT_MODES, Posterior, Table, fits_directly, joint_posterior
 from juicerx.phy.model import TRUSTED
 from juicerx.phy.problem import Problem
 
@@ -63,18 +63,16 @@ class Attempt:
 
 def propose(problem: Problem, damping: float, max_iterations: int, most_strangers: int = 0) -> Detection:
     model, least = problem.model, problem.noise if problem.noise_known else problem.least_noise
-    log_odds, floors, noise, iterations, converged = propagate(
+    confidence, floors, noise, iterations, converged = propagate(
         problem.y, problem.pilots, model.variances, problem.unit, model.bases, model.slots, problem.doubt,
         problem.noise, least, *problem.seen_counts(), damping, max_iterations, most_strangers,
     )  # fmt: skip
-    broken = not math.isfinite(noise + log_odds.sum())
+    broken = not math.isfinite(noise + confidence.dot(confidence))
     if broken and not problem.single:
-        return Detection(problem, np.zeros(len(log_odds)), iterations, False)
+        return Detection(problem, np.zeros(len(confidence)), iterations, False)
     if broken or (problem.single and not problem.noise_known and noise < 2 * least):
         return propose(problem.in_double_precision(), damping, max_iterations, most_strangers)
-    return Detection(
-        replace(problem, noise=noise, floors=floors), most_confident(expit(log_odds)), iterations, converged
-    )
+    return Detection(replace(problem, noise=noise, floors=floors), most_confident(confidence), iterations, converged)
 
 
 def check(proposal: Detection, search_steps: int = 0) -> Attempt:
@@ -85,13 +83,11 @@ def check(proposal: Detection, search_steps: int = 0) -> Attempt:
         posterior = joint_posterior(problem, (confidence > 0.5).nonzero()[0])
         return Attempt(problem, confidence, posterior, proposal.iterations, proposal.converged, False)
     proposed = confidence[rows]
-    exact = Search(problem, rows, proposed > 0.5)
-    exact.climb()
-    crowded = np.count_nonzero(exact.table.active) >= _CROWDED * (len(problem.y) - problem.interferers)
-    affordable = min(1, (300 / len(exact.table.entries)) ** 3)  # larger tables get fewer of their dearer steps
-    exact.wander(0 if crowded else int(affordable * search_steps / 2))
-    confidence[rows] = found = exact.probabilities()
-    posterior = exact.posterior(found > 0.5)
+    table = Table(problem, rows, proposed > 0.5)
+    affordable = min(1, (300 / len(table.entries)) ** 3)  # larger tables get fewer of their dearer steps
+    crowd = _CROWDED * (len(problem.y) - problem.interferers)
+    found, posterior, crowded = search(table, int(affordable * search_steps / 2), crowd)
+    confidence[rows] = found
     agreed = proposal.converged and np.abs(found - proposed).max(initial=0) < 0.8
     return Attempt(problem, confidence, posterior, proposal.iterations, proposal.converged, bool(crowded or not agreed))
 
@@ -110,12 +106,8 @@ def refine(attempt: Attempt, search_steps: int) -> Attempt:
         rows = np.sort(rows[scores[rows] > _HOPELESS])
         if not fits_directly(problem, rows, 2 * DIRECT_MODES):
             return attempt
-        walk = Search(problem, rows, np.isin(rows, posterior.rows))
-        walk.climb()
-        walk.wander(search_steps)
-        confidence = np.minimum(attempt.confidence, _DOUBTFUL)
-        confidence[rows] = found = walk.probabilities()
-        before, posterior = posterior, walk.posterior(found > 0.5)
+        before, confidence = posterior, np.minimum(attempt.confidence, _DOUBTFUL)
+        confidence[rows], posterior, _ = search(Table(problem, rows, np.isin(rows, before.rows)), search_steps)
         settled = np.array_equal(before.rows, posterior.rows)
         attempt = Attempt(problem, confidence, posterior, attempt.iterations, settled, False, attempt.cost)
         if settled:

@@ -51,7 +51,7 @@ def propagate(
     max_iterations: int,
     most_strangers: int,
 ) -> tuple[np.ndarray, np.ndarray, float, int, bool]:
-    """Each UE's log-odds and floor (0 if it follows R_i), then the noise variance, iterations, and convergence.
+    """Each UE's probability and floor (0 if it follows R_i), then the noise variance, iterations, and convergence.
 
     The noise variance is estimated when `least_noise` is below it. The activity rate always is, from a beta prior
     with the two `seen` counts. Up to `most_strangers` unregistered transmitters are nulled along the way.
@@ -124,7 +124,7 @@ def propagate(
         decided = closest > _DECISIVE and not learn_noise and not (recalled and change > 0.5)
         everyone, count = count == total, kept
         if (steady or decided or count == 0) and (recalled or everyone):
-            return log_odds, floors, noise, iteration, True
+            return chance, floors, noise, iteration, True
         if steady or decided or count == 0:  # the dropped UEs get one more look, now that the interference is gone
             recalled = True
             for i in range(total):
@@ -132,7 +132,7 @@ def propagate(
                     combine(pilots[count], 1.0, all_pilots[i], 0.0, all_pilots[i])
                     combine(means[count], 0.0, y[0], 0.0, y[0])
                     rows[count], gamma[count], count = i, 0.0, count + 1
-    return log_odds, floors, noise, iteration, False
+    return chance, floors, noise, iteration, False
 
 
 @step

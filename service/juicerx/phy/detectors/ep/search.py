@@ -1,13 +1,14 @@
 """Check and repair a set of active UEs on the exact marginal likelihood."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy.special import expit, logit
 
 from juicerx.phy.detectors.ep.propagation import FLOOR_COST, MOST_ACTIVE
-from juicerx.phy.kernels.jit import short_kernel
+from juicerx.phy.kernels import sweep
+from juicerx.phy.kernels.jit import kernel, part
 from juicerx.phy.mmse import Posterior, Table, joint_posterior
 from juicerx.phy.problem import Problem
 
@@ -17,80 +18,39 @@ _STEPS_A_DOUBT = 60
 # positive log-odds come out a quarter too high, and negative ones right.
 _MODESTY = 0.8
 _MOST_CLIMBS = 60
+_GUMBEL = np.random.default_rng(0).gumbel(size=65_521)  # fixed, so the same block always gets the same answer
 
 
-class Search:
-    """Walks among subsets of a shortlist, and remembers each one's exact posterior weight and log-odds."""
+def search(table: Table, most_steps: int, crowd: float = math.inf) -> tuple[np.ndarray, Posterior, bool]:
+    """Climb from the table's active set; then wander, unless that leaves a `crowd` of UEs active. It uses the table up.
 
-    def __init__(self, problem: Problem, rows: np.ndarray, active: np.ndarray) -> None:
-        self._problem, self.table = problem, Table(problem, rows, active)
-        self._score = 0.0  # the log posterior of the present set, over that of the first
-        self._visited: dict[bytes, tuple[float, np.ndarray]] = {}
-        self._moved = False
-        self._evaluate()
-
-    def _evaluate(self) -> None:
-        problem, table = self._problem, self.table
-        self.log_odds, self._gains, self._best, self._doubt = _weigh(
-            table.log_ratios(),
-            table.active,
-            table.rows,
-            problem.floors,
-            problem.doubt,
-            *problem.seen_counts(),
-            MOST_ACTIVE,
-            FLOOR_COST,
-        )
-        self._visited[table.active.tobytes()] = self._score, self.log_odds
-
-    def _flip(self, position: int) -> None:
-        self._score, self._moved = self._score + self._gains[position], True
-        self.table.flip(np.array([position]))
-        self._evaluate()
-
-    def climb(self) -> None:
-        """Add or remove the UE that helps most, until none helps."""
-        for _ in range(_MOST_CLIMBS):
-            if self._best < 0:
-                return
-            self._flip(self._best)
-
-    def wander(self, most_steps: int) -> None:
-        """A random walk that favours good flips (Zanella 2020), and ends at the best set that it met.
-
-        It finds the swaps that climbing cannot, and the rival sets that should lower a confidence. The more
-        doubtful the UEs, the longer it is. Its seed is fixed, so the same block always gets the same answer.
-        """
-        if not (steps := min(int(_STEPS_A_DOUBT * self._doubt), most_steps)):
-            return
-        best, rng = (self._score, self.table.active.copy()), np.random.default_rng(0)
-        for noise in rng.gumbel(size=(steps, len(self.log_odds))):
-            self._flip(int((self._gains / _TEMPERATURE + noise).argmax()))
-            if self._score > best[0]:
-                best = self._score, self.table.active.copy()
-        for position in np.flatnonzero(best[1] != self.table.active).tolist():
-            self._flip(position)
-        self.climb()
-
-    def posterior(self, active: np.ndarray) -> Posterior:
-        """For the UEs that the mask `active` picks. Flips leave rounding errors, so after any it starts afresh."""
-        if self._moved or not np.array_equal(active, self.table.active):
-            return joint_posterior(self._problem, self.table.rows[active])
-        return self.table.posterior()
-
-    def probabilities(self) -> np.ndarray:
-        """Each UE's probability given the others, averaged over the visited sets by their posterior weights."""
-        if len(self._visited) == 1:
-            return expit(self.log_odds)
-        scores, log_odds = map(np.array, zip(*self._visited.values(), strict=True))
-        weights = np.exp(scores - scores.max())
-        odds = logit(np.minimum(weights @ expit(log_odds) / weights.sum(), 1))
-        return np.asarray(expit(np.where(odds > 0, _MODESTY * odds, odds)))
+    Returns the probability of each of its UEs, the posterior of those above 0.5, and whether there was a crowd.
+    """
+    problem, start = table.problem, table.posterior()  # flips leave rounding errors, so it is read before any
+    found, changed, crowded = _search(
+        table.entries, table.edges, table.active, table.rows, problem.floors, problem.doubt,
+        *problem.seen_counts(), MOST_ACTIVE, FLOOR_COST, most_steps, crowd, _GUMBEL,
+    )  # fmt: skip
+    return found, joint_posterior(problem, table.rows[found > 0.5]) if changed else start, crowded
 
 
-@short_kernel
-def _weigh(
-    ratios: np.ndarray,
+class _Walk(NamedTuple):
+    table: np.ndarray
+    edges: np.ndarray
+    active: np.ndarray
+    priors: np.ndarray  # log-odds of a UE, by how many others are active
+    offsets: np.ndarray  # and what its floor adds, a UE
+    gains: np.ndarray  # what each flip would now add to the log posterior
+    # A row a visit: the set, its log posterior over that of the first, and each UE's log-odds given the others.
+    sets: np.ndarray
+    scores: np.ndarray
+    log_odds: np.ndarray
+
+
+@kernel
+def _search(
+    table: np.ndarray,
+    edges: np.ndarray,
     active: np.ndarray,
     rows: np.ndarray,
     floors: np.ndarray,
@@ -99,20 +59,122 @@ def _weigh(
     seen_silent: float,
     most_active: float,
     floor_cost: float,
-) -> tuple[np.ndarray, np.ndarray, int, float]:
-    """Log-odds; what each flip would gain; the flip that gains most, or -1; and how much doubt there is in all."""
-    log_odds, gains, count, best, unsure = np.empty(len(rows)), np.empty(len(rows)), 0, -1, 0.0
+    most_steps: int,
+    crowd: float,
+    gumbel: np.ndarray,
+) -> tuple[np.ndarray, bool, bool]:
+    """The walk favours good flips (Zanella 2020), and ends at the best set that it met.
+
+    It finds the swaps that climbing cannot, and the rival sets that should lower a confidence. The more doubtful the
+    UEs, the longer it is.
+    """
+    count, room = len(rows), 2 * _MOST_CLIMBS + most_steps + len(rows) + 1
+    priors, offsets, gains = np.empty(count), np.empty(count), np.empty(count)
+    for k, row in enumerate(rows):
+        others = min(k, most_active * (len(floors) - 1))
+        priors[k] = math.log((others + seen_active) / (len(floors) - 1 - others + seen_silent))
+        offsets[k] = math.log(doubt[row]) - floor_cost if floors[row] > 0 else 0.0
+    sets, scores, log_odds = np.empty((room, count), np.bool_), np.zeros(room), np.empty((room, count))
+    walk = _Walk(table, edges, active, priors, offsets, gains, sets, scores, log_odds)
+    _note(walk, sets[0], log_odds[0])
+    top = visit = _climb(walk, 0)
+
+    unsure, crowded = 0.0, _count(active) >= crowd
+    for gain in gains:
+        unsure += 1 / (1 + math.exp(min(abs(gain) / _TEMPERATURE, 50.0)))
+    for number in range(0 if crowded else min(int(_STEPS_A_DOUBT * unsure), most_steps)):
+        visit = _move(walk, visit, _draw(gains, gumbel, number * count))
+        top = visit if scores[visit] > scores[top] else top
+    for k in range(count):
+        if active[k] != sets[top, k]:
+            visit = _move(walk, visit, k)
+    found, changed = _probabilities(walk, _climb(walk, visit) + 1), False
+    for k in range(count):
+        changed |= (found[k] > 0.5) != sets[0, k]
+    return found, changed, crowded
+
+
+@part
+def _count(active: np.ndarray) -> int:
+    count = 0
     for on in active:
         count += on
-    for k, row in enumerate(rows):
-        others = min(count - active[k], most_active * (len(floors) - 1))
-        odds = ratios[k] + math.log((others + seen_active) / (len(floors) - 1 - others + seen_silent))
-        odds += math.log(doubt[row]) - floor_cost if floors[row] > 0 else 0.0
-        log_odds[k] = min(odds, 1e15) if odds > -1e15 else -1e15  # which NaN is not
-        gains[k] = -log_odds[k] if active[k] else log_odds[k]
-        best = k if gains[k] > (0.01 if best < 0 else gains[best]) else best
-        unsure += 1 / (1 + math.exp(min(abs(log_odds[k]) / _TEMPERATURE, 50.0)))
-    return log_odds, gains, best, unsure
+    return count
+
+
+@part
+def _draw(gains: np.ndarray, gumbel: np.ndarray, used: int) -> int:
+    """A flip, with probability in proportion to exp(gain / temperature)."""
+    choice, highest = 0, -np.inf
+    for k, gain in enumerate(gains):
+        drawn = gain / _TEMPERATURE + gumbel[(used + k) % len(gumbel)]
+        if drawn > highest:
+            choice, highest = k, drawn
+    return choice
+
+
+@part
+def _move(walk: _Walk, visit: int, position: int) -> int:
+    """Flip one UE, which makes the next visit. Returns its number."""
+    walk.scores[visit + 1], positions = walk.scores[visit] + walk.gains[position], np.empty(1, np.intp)
+    positions[0] = position
+    sweep.flip(walk.table, walk.edges, walk.active, positions)
+    _note(walk, walk.sets[visit + 1], walk.log_odds[visit + 1])
+    return visit + 1
+
+
+@part
+def _note(walk: _Walk, members: np.ndarray, log_odds: np.ndarray) -> None:
+    """Write down the present set and its log-odds, and update the gains."""
+    count = _count(walk.active)
+    for k, ratio in enumerate(sweep.log_ratios(walk.table, walk.edges, walk.active)):
+        odds = ratio + walk.priors[count - walk.active[k]] + walk.offsets[k]
+        odds = min(odds, 1e15) if odds > -1e15 else -1e15  # which NaN is not
+        members[k], log_odds[k], walk.gains[k] = walk.active[k], odds, -odds if walk.active[k] else odds
+
+
+@part
+def _climb(walk: _Walk, visit: int) -> int:
+    """Add or remove the UE that helps most, until none helps."""
+    for _ in range(_MOST_CLIMBS):
+        best, most = -1, 0.01
+        for k, gain in enumerate(walk.gains):
+            if gain > most:
+                best, most = k, gain
+        if best < 0:
+            break
+        visit = _move(walk, visit, best)
+    return visit
+
+
+@part
+def _probabilities(walk: _Walk, visits: int) -> np.ndarray:
+    """Each UE's probability given the others, averaged over the distinct visited sets by their posterior weights."""
+    found, total, highest, distinct = np.zeros(len(walk.active)), 0.0, -np.inf, 0
+    for visit in range(visits):
+        highest = max(highest, walk.scores[visit])
+    for visit in range(visits):
+        if not _comes_again(walk.sets[visit:visits]):
+            weight = math.exp(walk.scores[visit] - highest)
+            total, distinct = total + weight, distinct + 1
+            for k, odds in enumerate(walk.log_odds[visit]):
+                found[k] += weight / (1 + math.exp(-odds))
+    for k in range(len(found)):
+        found[k] = min(found[k] / total, 1.0)
+        if distinct > 1 and found[k] > 0.5:
+            found[k] = 1 / (1 + math.exp(_MODESTY * math.log(1 / found[k] - 1)))
+    return found
+
+
+@part
+def _comes_again(sets: np.ndarray) -> bool:
+    for later in range(1, len(sets)):
+        differences = 0
+        for k in range(sets.shape[1]):
+            differences += sets[later, k] != sets[0, k]
+        if not differences:
+            return True
+    return False
 
 
 def screen(problem: Problem, posterior: Posterior) -> np.ndarray:
