@@ -46,8 +46,9 @@ def array(field: str, value: ArrayLike, axes: Axes, largest: float = LARGEST) ->
             hint = "; move the last axis first with np.moveaxis(a, 2, 0) or permute(a, [3 1 2]), and do not transpose"
         raise InvalidInput(field, f"got shape {found.shape}; expected {expected}{hint}")
     found = np.ascontiguousarray(found, np.complex128)
-    if not np.abs(parts := found.view(np.float64)).max() <= largest:
-        where = np.argwhere(~(np.abs(parts) <= largest))[0]
+    if np.vdot(found, found).real <= largest**2:  # the quickest test that every entry passes
+        return found
+    for where in np.argwhere(~(np.abs(found.view(np.float64)) <= largest))[:1]:
         where[-1] //= 2
         entry = found[tuple(where)]
         raise InvalidInput(field, f"got {entry} at {where.tolist()}; expected finite numbers up to {largest:g}")

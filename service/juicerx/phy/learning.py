@@ -9,7 +9,7 @@ from juicerx.phy.covariance import Moments, contradictions, estimate
 from juicerx.phy.detectors.detection import Detection
 from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, whiten
-from juicerx.phy.kernels.simd import energy
+from juicerx.phy.kernels.simd import combine, energy
 from juicerx.phy.model import Ue
 
 _SURE = 0.9  # confidence from which a UE's snapshot is kept
@@ -46,23 +46,31 @@ class Memory:
 
 def observe(detection: Detection) -> Observation | None:
     """Despread the detected UEs by least squares. A block teaches only if that leaves nothing but noise."""
-    problem, rows = detection.problem, (detection.confidence > 0.5).nonzero()[0]
-    if not 0 < len(rows) < len(problem.y) - problem.interferers:
-        return None
-    spare = len(problem.y) - problem.interferers - len(rows)
-    sure = detection.confidence[rows] > _SURE
-    kept, snapshots, noise, weights = _despread(problem.y, problem.pilots[rows], sure, spare, problem.noise)
-    if not len(kept):
-        return None
-    scale = problem.unit**0.5 / problem.model.norms[rows[kept]]
-    return Observation(problem.model.ids[rows[kept]], snapshots * scale[:, None], noise * scale**2, weights)
+    problem, model = detection.problem, detection.problem.model
+    found = _despread(
+        problem.y, problem.pilots, detection.confidence, problem.interferers, problem.noise, problem.unit, model.norms
+    )
+    return Observation(model.ids[found[0]], *found[1:]) if len(found[0]) else None
 
 
 @short_kernel
 def _despread(
-    y: np.ndarray, pilots: np.ndarray, sure: np.ndarray, spare: int, noise: float
+    y: np.ndarray,
+    all_pilots: np.ndarray,
+    confidence: np.ndarray,
+    interferers: int,
+    noise: float,
+    unit: float,
+    norms: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    count, (length, antennas) = len(pilots), y.shape
+    """The model's rows that are kept, and the rest of an `Observation`."""
+    rows, count, (length, antennas) = np.empty(len(confidence), np.int64), 0, y.shape
+    for row, chance in enumerate(confidence):
+        rows[count], count = row, count + (chance > 0.5)
+    count = count if count < length - interferers else 0
+    pilots, spare = np.empty((count, length), y.dtype), length - interferers - count
+    for k in range(count):
+        combine(pilots[k], 1.0, all_pilots[rows[k]], 0.0, all_pilots[rows[k]])
     squares, duals = np.empty((2, count, count), y.dtype), np.empty((2, count, length), y.dtype)
     snapshots, residual, echoes = np.empty((count, antennas), y.dtype), y.copy(), np.empty((count, length), y.dtype)
     for k in range(count):
@@ -86,13 +94,15 @@ def _despread(
         audible = strength > (antennas + 2 * antennas**0.5) * boost * measured
         # If the residual holds more of the same spatial signature, the sender's pilot is not this UE's.
         own = energy(echoes[k]) <= (spare + 3.5 * spare**0.5) * noise * strength
-        if sure[k] and separable and audible and own:
+        if confidence[rows[k]] > _SURE and separable and audible and own:
             kept[found], weights[found], found = k, 1 / boost, found + 1
-    out = np.empty((found, antennas), y.dtype)
-    for row in range(found):
+    out, variances = np.empty((found, antennas), np.complex128), np.empty(found)
+    for n, k in enumerate(kept[:found]):
+        scale = unit**0.5 / norms[rows[k]]
+        kept[n], variances[n] = rows[k], measured / weights[n] * scale**2
         for m in range(antennas):
-            out[row, m] = snapshots[kept[row], m]
-    return kept[:found], out, measured / weights[:found], weights[:found]
+            out[n, m] = snapshots[k, m] * scale
+    return kept[:found], out, variances, weights[:found]
 
 
 def joined(observations: Sequence[Observation]) -> Observation:
