@@ -71,7 +71,7 @@ def _estimate(moments: Sequence[Moments]) -> np.ndarray:
     eye, gain = np.eye(size), np.maximum(1 - noise, 0.05 * noise)[:, None, None]
     share = (_WHITE_SAMPLES / (counts + counts**2 / 16 + _WHITE_SAMPLES))[:, None, None]
     signal = (1 - share) * (samples - noise[:, None, None] * eye) + share * gain * eye
-    structured = _fit_spectrum(signal + noise[:, None, None] * eye, noise)
+    structured = _fit_spectrum(signal + noise[:, None, None] * eye, noise, counts)
     excess, deviation = _distance(structured, samples, noise, counts)
     trust = (np.maximum(excess - deviation, 0) / (np.maximum(excess, 0) + size**2))[:, None, None]
     values, vectors = np.linalg.eigh(structured + trust * (signal - structured))
@@ -97,23 +97,32 @@ def _distance(
     return counts * squared - size**2, np.sqrt(2 * size**2 + (4 * size**3 + 6 * size**2) / counts)
 
 
-def _fit_spectrum(samples: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """Maximise the Gaussian likelihood of sum_g p_g a_g a_g^H + noise I over p >= 0, by multiplicative steps."""
+def _fit_spectrum(samples: np.ndarray, noise: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Maximise the Gaussian likelihood of sum_g p_g a_g a_g^H + noise I over p >= 0, by multiplicative steps.
+
+    A beam that is mostly noise would shrink by only its signal's share a step, and leave a false floor that costs
+    accuracy and time. So its step is lengthened by that share, as far as the number of snapshots can resolve.
+    """
     size = samples.shape[1]
     steering, lags, eye = _steering(size), np.subtract.outer(np.arange(size), np.arange(size)), np.eye(size)
+    lag, rows = np.triu_indices(size)  # the lower triangle, one diagonal after another
+    columns, starts = rows - lag, np.searchsorted(lag, np.arange(size))
 
     def beam_powers(matrices: np.ndarray) -> np.ndarray:
-        by_lag = np.stack([np.trace(matrices, -lag, 1, 2) for lag in range(size)], axis=1)
-        return 2 * (by_lag @ steering.conj().T).real - by_lag[:, :1].real
+        by_lag = np.add.reduceat(matrices[..., rows, columns], starts, axis=-1)
+        return 2 * (by_lag @ steering.conj().T).real - by_lag[..., :1].real
 
     def covariances(spectrum: np.ndarray) -> np.ndarray:
         first = spectrum @ steering
         return np.concatenate([first, first[:, :0:-1].conj()], axis=1)[:, lags]
 
     spectrum = np.maximum(beam_powers(samples) / size - 0.9 * noise[:, None], 0.02 * noise[:, None]) / len(steering)
+    least_share = np.clip(2 / np.sqrt(counts), 0.1, 1)[:, None]
     for _ in range(_SPECTRUM_STEPS):
         inverse = np.linalg.inv(covariances(spectrum) + noise[:, None, None] * eye)
-        spectrum *= np.maximum(beam_powers(inverse @ samples @ inverse) / beam_powers(inverse), 1e-3)
+        expected, noisy, found = beam_powers(np.stack([inverse, inverse @ inverse, inverse @ samples @ inverse]))
+        ratio, share = np.maximum(found / expected, 1e-3), 1 - noise[:, None] * noisy / expected
+        spectrum *= ratio ** np.where(ratio < 1, 1 / np.maximum(share, least_share), 1)
     return covariances(spectrum)
 
 
