@@ -68,7 +68,7 @@ class Receiver:
             self._model = Model.empty(len(self._ues[0].pilot), antennas).changed(self._ues)
         self._window = Window()
         self._observations: list[learning.Observation] = []
-        self._memories: dict[int, learning.Memory] = {}
+        self._memories: learning.Memories | None = None
 
     def receive(
         self,
@@ -84,7 +84,7 @@ class Receiver:
         The other keywords apply to this block only.
         """
         options, window = self._options.overridden(noise_variance, detector, estimator), self._window
-        block = checks.array("y", y, {"pilot_length": self._model.pilot_length, "antennas": self._model.antennas})
+        block = checks.array("y", y, self._model.block_axes)
         index = None if index is None else checks.integer("index", index, 0, LARGEST_INDEX)
         with one_blas_thread:
             if not options.learn:
@@ -104,11 +104,11 @@ class Receiver:
         return None if found is None else found.copy()
 
     def _learn(self, publish: bool) -> None:
+        ues = list(self._ues.values())  # an id is its row
+        self._memories = self._memories or learning.Memories.empty(len(ues), self._model.antennas)
         if self._observations:
-            self._memories |= learning.remember(self._memories, self._ues, learning.joined(self._observations))
+            learning.remember(self._memories, ues, learning.joined(self._observations))
             self._observations.clear()
-        if publish:
-            memories, learned = learning.conclude(self._memories, self._ues)
-            self._memories |= memories
+        if publish and (learned := learning.conclude(self._memories, ues)):
             self._ues |= learned
             self._model = self._model.changed(learned)

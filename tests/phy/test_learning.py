@@ -6,7 +6,8 @@ import pytest
 from helpers import blocks_of, score
 from juicerx import Receiver
 from juicerx.cells.window import Arrival, Window
-from juicerx.phy.covariance import Moments, contradictions, estimate
+from juicerx.phy import moments
+from juicerx.phy.covariance import contradictions, estimate
 from juicerx_clients.simulator import Scenario, Simulation
 from reference import gaussian
 
@@ -88,17 +89,34 @@ def test_the_estimate_beats_the_sample_covariance_and_converges(paper, linear_ar
         ratio = np.linalg.solve(found + 0.05 * np.eye(20), true + 0.05 * np.eye(20))
         return np.trace(ratio).real - np.linalg.slogdet(ratio)[1] - 20
 
-    def moments(count, noise):
-        snapshots = (gaussian(rng, count, 20) * np.sqrt(np.abs(values))) @ vectors.T + np.sqrt(noise) * gaussian(
-            rng, count, 20
-        )
-        return Moments.of(snapshots, np.full(count, noise), np.ones(count))
+    def drawn(count, noise):
+        channels = (gaussian(rng, count, 20) * np.sqrt(np.abs(values))) @ vectors.T
+        return channels + np.sqrt(noise) * gaussian(rng, count, 20)
 
-    few = moments(5, 0.0)
-    assert divergence(estimate([few])[0]) < 0.7 * divergence(few.outer / 5)
-    assert distance(estimate([moments(20_000, 0.5)])[0], true) < 0.06
-    scores = contradictions(np.tile(true, (300, 1, 1)), [moments(30, 0.5) for _ in range(300)])
+    def summed(snapshots, noise, sets=1):
+        sums, count = moments.zeros(sets, 20), len(snapshots)
+        moments.accumulate(
+            sums, np.ones(sets), np.arange(count) % sets, snapshots, np.full(count, noise), np.ones(count)
+        )
+        return sums
+
+    few = drawn(5, 0.0)
+    assert divergence(estimate(summed(few, 0.0))[0]) < 0.7 * divergence(few.T @ few.conj() / 5)
+    assert distance(found := estimate(summed(drawn(20_000, 0.5), 0.5))[0], true) < 0.06
+    assert np.linalg.eigvalsh(found)[:5].mean() < 0.05 * 0.5  # the true ones are zero: little of the noise is left
+    scores = contradictions(np.tile(true, (300, 1, 1)), summed(drawn(9000, 0.5), 0.5, 300))
     assert (np.mean(scores), np.std(scores)) == pytest.approx((0, 1), abs=0.2)
+
+
+def test_moments_are_the_weighted_sums_that_they_stand_for():
+    rng, sums, powers = np.random.default_rng(0), moments.zeros(2, 5), np.array([4.0, 0.25])
+    snapshots, rows, (noise, weights) = gaussian(rng, 30, 5), rng.integers(-1, 2, 30), rng.random((2, 30))
+    moments.accumulate(sums, powers, rows, snapshots, noise, weights)
+    for row, (sample, noise_share, count, power) in enumerate(zip(*moments.normalised(sums), strict=True)):
+        r, w = snapshots[rows == row], weights[rows == row]
+        np.testing.assert_allclose(sample * power, (r.T * w) @ r.conj() / w.sum() / powers[row])
+        assert noise_share * power == pytest.approx(np.average(noise[rows == row], weights=w) / powers[row])
+        assert (count, sums[row, moments.COUNT]) == pytest.approx((w.sum() ** 2 / (w @ w), len(w)))
 
 
 def counted(window, indices, salt=0):

@@ -130,7 +130,7 @@ def test_a_join_decomposes_one_covariance_and_copies_no_others(station_on, monke
     for ue in range(5):
         station.store.put_covariance("c", ue, BUSY.covariances[ue], None)
     before = station.snapshots.refresh("c").model
-    monkeypatch.setattr(np.linalg, "eigh", lambda matrix: calls.append(1) or eigh(matrix))
+    monkeypatch.setattr(np.linalg, "eigh", lambda matrices: calls.extend(matrices) or eigh(matrices))
     station.store.put_ue("c", 9, np.ones(12), 1.0, np.eye(8), None)
     after = station.snapshots.refresh("c").model
     assert (len(calls), after.bases is before.bases, len(before.ids), len(after.ids)) == (1, True, 6, 7)

@@ -21,6 +21,7 @@ _POSTGRES = {
     "keepalives_idle": 5,
     "options": "-c lock_timeout=60s -c idle_in_transaction_session_timeout=120s",
 }
+_TAKE_LOCKS = sa.text("SELECT pg_advisory_xact_lock(key) FROM unnest(CAST(:keys AS bigint[])) AS key")
 EVERY_CELL = ""  # a lock that no cell's name can take
 
 
@@ -63,10 +64,9 @@ class Database:
         with self._writer, self._connection() as connection, connection.begin():
             if self._sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
-            for lock in () if self._sqlite else locks:
-                connection.execute(
-                    sa.select(sa.func.pg_advisory_xact_lock(sa.cast(zlib.crc32(lock.encode()), sa.BigInteger)))
-                )
+            else:  # always in one order, so that no two writers wait for each other
+                keys = sorted({zlib.crc32(lock.encode()) for lock in locks})
+                connection.execute(_TAKE_LOCKS, {"keys": keys})
             yield connection
 
     @contextmanager
@@ -100,6 +100,7 @@ class Database:
 
         if self._sqlite:
             with self._connection() as connection:
+                connection.exec_driver_sql("PRAGMA page_size = 16384")  # rows are large, and a page is a system call
                 connection.exec_driver_sql("PRAGMA journal_mode = WAL")
         with self.writing(EVERY_CELL) as connection:
             settings = config.Config(attributes={"connection": connection})
@@ -126,4 +127,5 @@ def _url(location: str) -> sa.URL:
 
 def _configure_sqlite(connection: Any, _: Any) -> None:
     connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA secure_delete = FAST")  # some builds would write every freed page again
     connection.execute("PRAGMA foreign_keys = ON")

@@ -4,6 +4,7 @@ import time
 import uuid
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import sqlalchemy as sa
@@ -11,39 +12,51 @@ import sqlalchemy as sa
 from juicerx.cells import rows
 from juicerx.cells.database import Database
 from juicerx.cells.schema import cells, observations, ues, windows
-from juicerx.cells.window import Arrival
-from juicerx.errors import NotFound
+from juicerx.cells.window import REMEMBERED, Arrival
 from juicerx.phy import learning
 from juicerx.phy.model import Ue
+from juicerx.phy.moments import COUNT
 
 # In a long window, stored snapshots are summed into each UE's fixed-size memory whenever they pass this size.
 _FOLD_BYTES, _FOLD_ROWS = 16 << 20, 500
-_UES_AT_ONCE = 8
 
 
-def append(database: Database, name: str, cell_id: str, arrivals: Sequence[Arrival]) -> bool:
-    """Count the arrivals. Returns whether they gave `settle` work to do."""
-    with database.writing(name) as connection:
-        cell = rows.find_cell(connection, name)
-        if cell.id != cell_id:
-            raise NotFound("cell", f"{name!r} has been replaced")
-        window, length, by_serial = rows.window_of(cell), rows.options_of(cell).window, defaultdict(list)
-        for arrival in arrivals:
-            if (serial := window.admit(arrival, length)) is not None and arrival.observation:
-                by_serial[serial].append((arrival.version, arrival.observation))
-        ended = window.serial > cell.serial
-        values = rows.window_values(window) | ({"ended_at": time.time()} if ended else {})
-        connection.execute(windows.update().where(windows.c.cell_id == cell.id).values(values))
-        for serial, found in by_serial.items():
-            data = rows.pack_observations(found, cell.antennas)
-            connection.execute(
-                observations.insert().values(
-                    id=uuid.uuid4().hex, cell_id=cell.id, serial=serial, size=len(data), data=data
+def append(database: Database, arrivals: Mapping[tuple[str, str], Sequence[Arrival]]) -> list[str]:
+    """Count the arrivals, given by cell name and id, in one transaction. Returns the cells where a window ended.
+
+    Those of a cell that has been removed or replaced are dropped.
+    """
+    ended, changes, chunks = [], [], []
+    with database.writing(*(name for name, _ in arrivals)) as connection:
+        wanted = cells.c.id.in_([cell_id for _, cell_id in arrivals])
+        for cell in connection.execute(sa.select(cells, windows).join(windows).where(wanted)).all():
+            values, by_serial = _admit(cell, arrivals[cell.name, cell.id])
+            ended += [cell.name] * (values["serial"] > cell.serial)
+            changes.append(values | {"cell": cell.id})
+            for serial, found in by_serial.items():
+                data = rows.pack_observations(found, cell.antennas)
+                chunks.append(
+                    {"id": uuid.uuid4().hex, "cell_id": cell.id, "serial": serial, "size": len(data), "data": data}
                 )
-            )
-        totals = sa.select(sa.func.count(), sa.func.sum(observations.c.size)).where(observations.c.cell_id == cell.id)
-        chunks, stored = connection.execute(totals).one()
-    return ended or chunks > _FOLD_ROWS or (stored or 0) > _FOLD_BYTES
+        if changes:
+            connection.execute(windows.update().where(windows.c.cell_id == sa.bindparam("cell")), changes)
+        if chunks:
+            connection.execute(observations.insert(), chunks)
+    return ended
+
+
+def _admit(
+    cell: sa.Row, arrivals: Sequence[Arrival]
+) -> tuple[dict[str, Any], dict[int, list[tuple[int, learning.Observation]]]]:
+    """The window's new columns, and what the arrivals teach, by the serial of their window."""
+    window = rows.window_of(cell, [arrival.fingerprint for arrival in arrivals])
+    length, retries, by_serial = rows.options_of(cell).window, len(window.seen), defaultdict(list)
+    for arrival in arrivals:
+        if (serial := window.admit(arrival, length)) is not None and arrival.observation:
+            by_serial[serial].append((arrival.version, arrival.observation))
+    seen = cell.seen + np.array(list(window.seen)[retries:], "<u8").tobytes()
+    ended_at = time.time() if window.serial > cell.serial else cell.ended_at
+    return vars(window) | {"seen": seen[-8 * REMEMBERED :], "ended_at": ended_at}, by_serial
 
 
 def counts(database: Database) -> dict[str, tuple[int, int | None]]:
@@ -54,10 +67,14 @@ def counts(database: Database) -> dict[str, tuple[int, int | None]]:
 
 
 def overdue(database: Database, seconds: float) -> list[str]:
-    """Cells with a window that ended this long ago and was never published: its process may have died."""
-    waiting = windows.c.published < windows.c.serial, windows.c.ended_at <= time.time() - seconds
+    """Cells whose stored snapshots have piled up, or with a window that ended this long ago and was never published:
+    its process may have died.
+    """
+    waiting = sa.and_(windows.c.published < windows.c.serial, windows.c.ended_at <= time.time() - seconds)
+    too_many = sa.or_(sa.func.count() > _FOLD_ROWS, sa.func.sum(observations.c.size) > _FOLD_BYTES)
+    piled_up = cells.c.id.in_(sa.select(observations.c.cell_id).group_by(observations.c.cell_id).having(too_many))
     with database.reading() as connection:
-        return list(connection.scalars(sa.select(cells.c.name).join(windows).where(*waiting)))
+        return list(connection.scalars(sa.select(cells.c.name).join(windows).where(waiting | piled_up)))
 
 
 def settle(database: Database, name: str) -> None:
@@ -72,16 +89,10 @@ def settle(database: Database, name: str) -> None:
         chunks = connection.execute(sa.select(observations.c.id, observations.c.data).where(*due)).all()
         if not (ended or chunks):
             return
-        present = sa.select(ues).where(ues.c.cell_id == cell.id, ues.c.source != rows.LEFT)
+        present = sa.select(ues).where(ues.c.cell_id == cell.id, ues.c.source != rows.LEFT).order_by(ues.c.ue)
         members = connection.execute(present).all() if learn else []
 
-    records = np.frombuffer(b"".join(chunk.data for chunk in chunks), rows.observation_type(cell.antennas))
-    memories: dict[int, bytes] = {}
-    learned: dict[int, Ue] = {}
-    for start in range(0, len(members), _UES_AT_ONCE):
-        began = time.perf_counter()
-        _learn(members[start : start + _UES_AT_ONCE], records, cell.antennas, ended, memories, learned)
-        time.sleep(min(2 * (time.perf_counter() - began), 0.01))  # so that blocks catch up, and never queue for long
+    memories, learned = _learn(members, [chunk.data for chunk in chunks], cell.antennas, ended) if members else ({}, {})
 
     with database.writing(name) as connection:
         now = rows.find_cell(connection, name)
@@ -99,28 +110,23 @@ def settle(database: Database, name: str) -> None:
 
 
 def _learn(
-    members: Sequence[sa.Row],
-    records: np.ndarray,
-    antennas: int,
-    ended: bool,
-    packed: dict[int, bytes],
-    learned: dict[int, Ue],
-) -> None:
-    """Add these UEs' new memories to `packed`, and those with a new covariance to `learned`."""
-    before, memories = (
-        {row.ue: rows.ue_of(row, antennas) for row in members},
-        {row.ue: rows.memory_of(row, antennas) for row in members},
-    )
-    own = records[np.isin(records["ue"], list(before))]
-    own = own[np.any([(own["ue"] == row.ue) & (own["version"] >= row.written_version) for row in members], axis=0)]
-    changed = learning.remember(
-        memories, before, learning.Observation(own["ue"], own["snapshot"], own["noise"], own["weight"])
-    )
-    if ended:
-        concluded, new = learning.conclude(memories | changed, before)
-        changed |= concluded
-        learned |= new
-    packed |= {ue: rows.pack_memory(memory) for ue, memory in changed.items()}
+    members: Sequence[sa.Row], chunks: Sequence[bytes], antennas: int, ended: bool
+) -> tuple[dict[int, bytes], dict[int, Ue]]:
+    """By UE, the memories that change, and the UEs with a new covariance. `members` are in order of id."""
+    before, memories = [rows.ue_of(row, antennas) for row in members], rows.memories_of(members, antennas)
+    ids, written = np.array([(row.ue, row.written_version) for row in members]).T
+    for chunk in chunks:
+        records = np.frombuffer(chunk, rows.observation_type(antennas))
+        places = np.searchsorted(ids, records["ue"]).clip(max=len(ids) - 1)
+        places[(ids[places] != records["ue"]) | (records["version"] < written[places])] = -1
+        seen = learning.Observation(places, records["snapshot"], records["noise"], records["weight"])
+        learning.remember(memories, before, seen)
+    touched = np.flatnonzero(memories.recent[:, COUNT]).tolist()
+    learned = learning.conclude(memories, before) if ended else {}
+    changed = {
+        members[row].ue: data for row in touched if (data := rows.pack_memory(memories, row)) != members[row].memory
+    }
+    return changed, {members[row].ue: ue for row, ue in learned.items()}
 
 
 def _write(

@@ -11,8 +11,7 @@ import sqlalchemy as sa
 from juicerx.cells.schema import cells, ues, windows
 from juicerx.cells.window import Window
 from juicerx.errors import NotFound
-from juicerx.phy.covariance import Moments
-from juicerx.phy.learning import Memory, Observation, joined
+from juicerx.phy.learning import Memories, Observation, joined
 from juicerx.phy.model import Ue
 from juicerx.phy.options import Options
 
@@ -39,30 +38,18 @@ def covariance_values(ue: Ue, version: int, serial: int) -> dict[str, Any]:
     return values | {"version": version, "updated_at": time.time(), "updated_serial": serial}
 
 
-def pack_memory(memory: Memory) -> bytes:
-    """Little-endian float64: `unused`, then for the history and the recent snapshots four sums and a matrix.
-
-    A Hermitian matrix is stored as its real part plus its imaginary part. Absent moments are zeros.
-    """
-    antennas = len((memory.history or memory.recent).outer)  # type: ignore[union-attr]
-    parts = np.zeros((2, 4 + antennas**2))
-    for part, moments in zip(parts, (memory.history, memory.recent), strict=True):
-        if moments:
-            outer, *sums = vars(moments).values()
-            part[:4], part[4:] = sums, (outer.real + outer.imag).ravel()
-    return np.append(memory.unused, parts).astype("<f8").tobytes()
+def pack_memory(memories: Memories, row: int) -> bytes:
+    """Little-endian float64: `unused`, then the moments of the history, and those that are recent."""
+    return b"".join(array[row].astype("<f8").tobytes() for array in vars(memories).values())
 
 
-def memory_of(row: sa.Row, antennas: int) -> Memory:
-    def moments(part: np.ndarray) -> Moments | None:
-        both = part[4:].reshape(antennas, antennas)
-        return Moments((both + both.T) / 2 + 0.5j * (both - both.T), *part[:4].tolist()) if part[3] else None
-
-    if row.memory is None:
-        return Memory()
-    values = np.frombuffer(row.memory, "<f8")
-    history, recent = map(moments, values[1:].reshape(2, -1))
-    return Memory(history, recent, float(values[0]))
+def memories_of(members: Sequence[sa.Row], antennas: int) -> Memories:
+    found = Memories.empty(len(members), antennas)
+    for row, member in enumerate(members):
+        if member.memory is not None:
+            values = np.frombuffer(member.memory, "<f8")
+            found.unused[row], (found.history[row], found.recent[row]) = values[0], values[1:].reshape(2, -1)
+    return found
 
 
 def observation_type(antennas: int) -> np.dtype:
@@ -79,17 +66,15 @@ def pack_observations(found: Sequence[tuple[int, Observation]], antennas: int) -
     records["version"] = np.repeat(
         [version for version, _ in found], [len(observation.ues) for _, observation in found]
     )
-    records["ue"], records["snapshot"], records["noise"], records["weight"] = vars(whole).values()
+    records["ue"], records["snapshot"], records["noise"], records["weight"] = whole
     return records.tobytes()
 
 
-def window_of(cell: sa.Row) -> Window:
-    seen = dict.fromkeys(np.frombuffer(cell.seen, "<u8").tolist())
+def window_of(cell: sa.Row, fingerprints: Sequence[int]) -> Window:
+    """Of the blocks that it has seen, it holds only those among `fingerprints`."""
+    asked = np.array(fingerprints, "<u8")
+    seen = dict.fromkeys(asked[np.isin(asked, np.frombuffer(cell.seen, "<u8"), kind="sort")].tolist())
     return Window(cell.serial, cell.open_index, cell.blocks, cell.late_run, cell.next_index, seen)
-
-
-def window_values(window: Window) -> dict[str, Any]:
-    return vars(window) | {"seen": np.fromiter(window.seen, "<u8").tobytes()}
 
 
 def find_cell(connection: sa.Connection, name: str) -> sa.Row:

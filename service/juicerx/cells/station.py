@@ -24,6 +24,7 @@ log = logging.getLogger("juicerx")
 
 _FOLLOW_SECONDS = 0.25  # between looks for other processes' writes
 _STORE_SECONDS = 1.0  # of traffic that a crash can cost
+_CELLS_AT_ONCE = 50  # in one transaction
 _GRACE_SECONDS = 0.05  # for other processes to store their part of a window that has ended
 _ORPHAN_SECONDS = 10.0  # after which anyone publishes a window that its own process has not
 
@@ -72,16 +73,9 @@ class Station:
     def record(self) -> None:
         """Store what has been answered since the last call, and take up the count that all processes share."""
         with self._storing:
-            for tally in list(self._tallies.values()):
-                try:
-                    if (taken := tally.take()) and journal.append(self._database, tally.name, tally.cell_id, taken):
-                        self._unsettled.add(tally.name)
-                        self._publisher.wake()
-                except NotFound:
-                    continue
-                except Unavailable:
-                    tally.put_back(taken)
-                    raise
+            busy = [tally for tally in list(self._tallies.values()) if tally.has_arrivals()]
+            for start in range(0, len(busy), _CELLS_AT_ONCE):
+                self._append(busy[start : start + _CELLS_AT_ONCE])
             tallies = self._tallies.copy() | {
                 one.cell_id: self._tally(one) for one in self.snapshots.current.copy().values()
             }
@@ -91,6 +85,18 @@ class Station:
                     tally.follow(*counts[cell_id])
                 else:
                     del self._tallies[cell_id]
+
+    def _append(self, tallies: list[Tally]) -> None:
+        taken = {(tally.name, tally.cell_id): tally.take() for tally in tallies}
+        try:
+            ended = journal.append(self._database, taken)
+        except Unavailable:
+            for tally in tallies:
+                tally.put_back(taken[tally.name, tally.cell_id])
+            raise
+        if ended:
+            self._unsettled.update(ended)
+            self._publisher.wake()
 
     def _tally(self, snapshot: Snapshot) -> Tally:
         return self._tallies.get(snapshot.cell_id) or self._tallies.setdefault(snapshot.cell_id, Tally(snapshot))

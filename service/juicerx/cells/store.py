@@ -73,9 +73,9 @@ class Store:
             cell = rows.find_cell(connection, name)
             row, antennas = rows.find_ue(connection, cell, number), cell.antennas
             ue, memory = trained(
-                rows.ue_of(row, antennas), rows.memory_of(row, antennas), antennas, samples, noise_variance
+                rows.ue_of(row, antennas), rows.memories_of([row], antennas), antennas, samples, noise_variance
             )
-            _write_ue(connection, cell, number, ue, rows.pack_memory(memory))
+            _write_ue(connection, cell, number, ue, rows.pack_memory(memory, 0))
 
     def delete_ue(self, name: str, number: int) -> None:
         with self.database.writing(name) as connection:

@@ -30,6 +30,9 @@ class Tally:
             self._arrivals.append(Arrival(index, fingerprint, ahead >= 0, snapshot.version, observation))
             return number, ahead > 0 or len(self._arrivals) == self._capacity // 4
 
+    def has_arrivals(self) -> bool:
+        return bool(self._arrivals)
+
     def take(self) -> list[Arrival]:
         with self._lock:
             taken, self._arrivals = list(self._arrivals), deque(maxlen=self._capacity)

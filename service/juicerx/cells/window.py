@@ -12,7 +12,7 @@ REMEMBERED = 4096  # blocks whose retry is recognised
 _RESTART = 32  # new blocks in a row, all late, mean that the count has restarted or had jumped wildly
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Arrival:
     """One answered block."""
 

@@ -126,7 +126,7 @@ def number(field: str, value: Any, low: float = LARGEST**-2, high: float = LARGE
 
 
 def integer(field: str, value: Any, low: int, high: int) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    whole = isinstance(value, (int, Integral)) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or not low <= int(value) <= high:
         raise InvalidInput(field, f"got {show(value)}; expected an integer from {low} to {high}")
     return int(value)

@@ -6,85 +6,42 @@ array, and moves toward the sample covariance only as far as the data contradict
 nearly flat, and this is shrinkage toward white.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
 
+from juicerx.phy import moments
+from juicerx.phy.threads import parts
+
 _WHITE_SAMPLES = 0.5  # imagined white snapshots mixed into a few real ones, so that no direction is ruled out
 _SPECTRUM_STEPS = 5  # more only fit noise
-_AT_ONCE = 16
 
 
-@dataclass(frozen=True)
-class Moments:
-    """Weighted sums over snapshots r = h + noise. They merge by adding."""
-
-    outer: np.ndarray  # sum of w r r^H
-    noise: float  # sum of w times the noise variance
-    weight: float  # sum of w
-    weight_squared: float
-    count: float
-
-    @classmethod
-    def of(cls, snapshots: np.ndarray, noise: np.ndarray, weights: np.ndarray) -> "Moments":
-        outer = (snapshots.T * weights) @ snapshots.conj()
-        return cls(outer, float(weights @ noise), float(weights.sum()), float(weights @ weights), len(weights))
-
-    @classmethod
-    def averaged(cls, covariance: np.ndarray, count: float) -> "Moments":
-        """Behind a plain average of `count` clean snapshots."""
-        return cls(covariance * count, 0.0, count, count, count)
-
-    def __add__(self, other: "Moments") -> "Moments":
-        return Moments(*(one + two for one, two in zip(vars(self).values(), vars(other).values(), strict=True)))
-
-    def capped(self, count: float) -> "Moments":
-        """The same means, counting for at most `count` snapshots."""
-        share = count / self.count if self.count > count else 1
-        return Moments(*(value * share for value in vars(self).values()))
+def contradictions(covariances: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    """How many standard deviations each row of moments lies from its covariance."""
+    samples, noise, counts, scale = moments.normalised(sums)
+    excess, deviation = _distance(covariances / scale[:, None, None], samples, noise, counts)
+    return excess / deviation
 
 
-def contradictions(covariances: Sequence[np.ndarray], moments: Sequence[Moments]) -> list[float]:
-    """How many standard deviations each set of snapshots lies from its covariance."""
-    found = []
-    for part in _parts(moments):
-        samples, noise, counts, scale = _normalised(moments[part])
-        excess, deviation = _distance(np.array(covariances[part]) / scale[:, None, None], samples, noise, counts)
-        found += (excess / deviation).tolist()
-    return found
+def estimate(sums: np.ndarray) -> list[np.ndarray]:
+    """A positive definite covariance for each row of moments."""
+    return [found.copy() for part in parts(*sums.shape) for found in _estimate(sums[part])]
 
 
-def estimate(moments: Sequence[Moments]) -> list[np.ndarray]:
-    """A positive semidefinite covariance for each."""
-    return [found for part in _parts(moments) for found in _estimate(moments[part])]
-
-
-def _parts(moments: Sequence[Moments]) -> list[slice]:
-    return [slice(start, start + _AT_ONCE) for start in range(0, len(moments), _AT_ONCE)]
-
-
-def _estimate(moments: Sequence[Moments]) -> np.ndarray:
-    samples, noise, counts, scale = _normalised(moments)
+def _estimate(sums: np.ndarray) -> np.ndarray:
+    samples, noise, counts, scale = moments.normalised(sums)
     size = samples.shape[1]
     eye, gain = np.eye(size), np.maximum(1 - noise, 0.05 * noise)[:, None, None]
     share = (_WHITE_SAMPLES / (counts + counts**2 / 16 + _WHITE_SAMPLES))[:, None, None]
     signal = (1 - share) * (samples - noise[:, None, None] * eye) + share * gain * eye
     structured = _fit_spectrum(signal + noise[:, None, None] * eye, noise, counts)
     excess, deviation = _distance(structured, samples, noise, counts)
-    trust = (np.maximum(excess - deviation, 0) / (np.maximum(excess, 0) + size**2))[:, None, None]
-    values, vectors = np.linalg.eigh(structured + trust * (signal - structured))
-    values = np.maximum(values, 0.1 * share[:, 0] * gain[:, 0])
-    found = (vectors * values[:, None]) @ _adjoint(vectors) * scale[:, None, None]
-    return (found + _adjoint(found)) / 2
-
-
-def _normalised(moments: Sequence[Moments]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Sample covariances and noise variances over each one's mean power; effective counts; and that power."""
-    outer, noise, weight, weight_squared, _ = map(np.array, zip(*(vars(one).values() for one in moments), strict=True))
-    total = np.trace(outer, axis1=1, axis2=2).real / outer.shape[1]
-    return outer / total[:, None, None], np.maximum(noise / total, 1e-9), weight**2 / weight_squared, total / weight
+    trust = np.maximum(excess - deviation, 0) / (np.maximum(excess, 0) + size**2)
+    found, mixed = structured + trust[:, None, None] * (signal - structured), trust > 0
+    values, vectors = np.linalg.eigh(found[mixed])  # taking the noise out can leave negative eigenvalues
+    found[mixed] = (vectors * np.maximum(values, 0)[:, None]) @ _adjoint(vectors)
+    return ((found + _adjoint(found)) / 2 + 0.1 * share * gain * eye) * scale[:, None, None]
 
 
 def _distance(

@@ -1,26 +1,29 @@
 """Learn covariances from ordinary traffic: what a block shows of each UE, and what a window's end makes of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from juicerx.phy.covariance import Moments, contradictions, estimate
+from juicerx.phy import moments
+from juicerx.phy.covariance import contradictions, estimate
 from juicerx.phy.detectors.detection import Detection
 from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, whiten
 from juicerx.phy.kernels.simd import combine, energy
 from juicerx.phy.model import Ue
+from juicerx.phy.moments import COUNT
+from juicerx.phy.threads import parts
 
 _SURE = 0.9  # confidence from which a UE's snapshot is kept
 _FEWEST = 3  # snapshots before anything is concluded; fewer wait for later windows
 _MEMORY = 400  # snapshots that a UE's history counts for at most, so that slow drift is followed
 _CONTRADICTED, _MOVED = 5.0, 12.0  # standard deviations
-_GROWTH = 0.2  # a learned covariance is refitted once this share of its history is new
+_GROWTH = 1 / 3  # a learned covariance is refitted once this share of its history is new
 
 
-@dataclass(frozen=True)
-class Observation:
+class Observation(NamedTuple):
     """Snapshots of effective channels, a row each. They depend on no covariance, so a wrong one cannot persist."""
 
     ues: np.ndarray  # (K,) ids
@@ -30,18 +33,22 @@ class Observation:
 
 
 @dataclass(frozen=True)
-class Memory:
-    """What is kept of a UE between windows, in units of h. Its size is fixed."""
+class Memories:
+    """What is kept of UEs between windows, a row each, in units of h. Its size is fixed; its contents change."""
 
-    history: Moments | None = None  # all that agreed with the covariance, or led to it
-    recent: Moments | None = None  # not yet judged
-    unused: float = 0.0  # snapshots in the history that the covariance does not reflect yet
+    unused: np.ndarray  # snapshots in the history that the covariance does not reflect yet
+    history: np.ndarray  # moments of all that agreed with the covariance, or led to it
+    recent: np.ndarray  # moments not yet judged
 
-    def history_of(self, ue: Ue) -> Moments | None:
+    @classmethod
+    def empty(cls, count: int, antennas: int) -> "Memories":
+        return cls(np.zeros(count), moments.zeros(count, antennas), moments.zeros(count, antennas))
+
+    def history_of(self, row: int, ue: Ue) -> np.ndarray:
         """A covariance that came with a sample count stands for that many snapshots."""
-        if self.history or ue.covariance is None or not ue.samples:
-            return self.history
-        return Moments.averaged(ue.covariance, ue.samples)
+        if self.history[row, COUNT] or ue.covariance is None or not ue.samples:
+            return self.history[row]
+        return moments.averaged(ue.covariance[None], ue.samples)[0]
 
 
 def observe(detection: Detection) -> Observation | None:
@@ -106,54 +113,48 @@ def _despread(
 
 
 def joined(observations: Sequence[Observation]) -> Observation:
-    return Observation(*map(np.concatenate, zip(*(vars(one).values() for one in observations), strict=True)))
+    return Observation(*map(np.concatenate, zip(*observations, strict=True)))
 
 
-def remember(memories: Mapping[int, Memory], ues: Mapping[int, Ue], seen: Observation) -> dict[int, Memory]:
-    """The memories that change when these snapshots are added. Those of UEs that are not in `ues` are dropped."""
-    changed, order = {}, np.argsort(seen.ues, kind="stable")
-    ids, starts = np.unique(seen.ues[order], return_index=True)
-    for ue, rows in zip(ids.tolist(), np.split(order, starts[1:]), strict=False):
-        if ue in ues:
-            memory, power = memories.get(ue, Memory()), ues[ue].power
-            moments = Moments.of(seen.snapshots[rows] / power**0.5, seen.noise[rows] / power, seen.weights[rows])
-            changed[ue] = replace(memory, recent=memory.recent + moments if memory.recent else moments)
-    return changed
+def remember(memories: Memories, ues: Sequence[Ue], seen: Observation) -> None:
+    """Add the snapshots to the recent ones. Here `seen.ues` are rows of `memories`, and negative ones are dropped."""
+    arrays = (np.require(array, requirements=["C", "W", "A"]) for array in seen)
+    moments.accumulate(memories.recent, np.array([ue.power for ue in ues]), *arrays)
 
 
-def conclude(memories: Mapping[int, Memory], ues: Mapping[int, Ue]) -> tuple[dict[int, Memory], dict[int, Ue]]:
-    """At a window's end: the memories that change, and the UEs that get a new covariance.
+def conclude(memories: Memories, ues: Sequence[Ue]) -> dict[int, Ue]:
+    """At a window's end: move what is recent into the history. Returns, by row, the UEs that get a new covariance."""
+    ripe, learned = np.flatnonzero(memories.recent[:, COUNT] >= _FEWEST), {}
+    for part in parts(len(ripe), memories.recent.shape[1]):
+        due = _judge(memories, ripe[part], [ues[row] for row in ripe[part]])
+        for row, covariance in zip(due.tolist(), estimate(memories.history[due]), strict=True):
+            count = round(memories.history[row, COUNT])
+            learned[row] = replace(ues[row], covariance=covariance, source="learned", samples=count)
+    return learned
+
+
+def _judge(memories: Memories, rows: np.ndarray, ues: Sequence[Ue]) -> np.ndarray:
+    """Update these rows, and return those whose covariance should be estimated again.
 
     A given covariance stays until the traffic contradicts it. One that was estimated improves as snapshots come.
     """
-    recents = {n: memory.recent for n, memory in memories.items() if memory.recent and memory.recent.count >= _FEWEST}
-    lately, histories = _contradictions(ues, recents), {}
-    for number, recent in recents.items():
-        history, score = memories[number].history_of(ues[number]), lately.get(number, 0.0)
-        if history is None or score > _MOVED:
-            histories[number] = recent
-        else:
-            histories[number] = (
-                history.capped(recent.count if score > _CONTRADICTED else max(_MEMORY, recent.count)) + recent
-            )
-    overall = _contradictions(
-        ues, {number: history for number, history in histories.items() if ues[number].source == "given"}
+    recent, history = memories.recent[rows], np.array(list(map(memories.history_of, rows, ues)))
+    known = np.array([ue.covariance is not None for ue in ues])
+    given = np.array([ue.source == "given" for ue in ues])
+    covariances, lately = (
+        np.array([ue.covariance for ue in ues if ue.covariance is not None]),
+        np.full(len(ues), np.inf),
     )
+    if known.any():
+        lately[known] = contradictions(covariances, recent[known])
 
-    changed, due = {}, {}
-    for number, history in histories.items():
-        unused = memories[number].unused + recents[number].count
-        outgrown = overall[number] > _CONTRADICTED if number in overall else unused >= _GROWTH * history.count
-        if outgrown or lately.get(number, np.inf) > _CONTRADICTED:
-            due[number] = history
-        changed[number] = Memory(history, None, 0.0 if number in due else unused)
-    return changed, {
-        number: replace(ues[number], covariance=covariance, source="learned", samples=round(history.count))
-        for (number, history), covariance in zip(due.items(), estimate(list(due.values())), strict=True)
-    }
-
-
-def _contradictions(ues: Mapping[int, Ue], moments: Mapping[int, Moments]) -> dict[int, float]:
-    """For those of the UEs that have a covariance."""
-    known = {number: covariance for number in moments if (covariance := ues[number].covariance) is not None}
-    return dict(zip(known, contradictions(list(known.values()), [moments[number] for number in known]), strict=True))
+    fresh = recent[:, COUNT]
+    kept = np.select([lately > _MOVED, lately > _CONTRADICTED], [0, fresh], np.maximum(fresh, _MEMORY))
+    history = history * np.minimum(kept / np.maximum(history[:, COUNT], 1), 1)[:, None] + recent
+    unused = memories.unused[rows] + fresh
+    due = unused >= _GROWTH * history[:, COUNT]
+    if given.any():
+        due[given] = contradictions(covariances[given[known]], history[given]) > _CONTRADICTED
+    due |= lately > _CONTRADICTED
+    memories.unused[rows], memories.history[rows], memories.recent[rows] = np.where(due, 0, unused), history, 0
+    return rows[due]

@@ -1,12 +1,14 @@
 """What the receiver believes about a cell's UEs, in the form its kernels read."""
 
 import threading
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
+
+from juicerx.phy.threads import parts
 
 Source = Literal["white", "given", "samples", "learned"]
 
@@ -69,6 +71,10 @@ class Model:
     def antennas(self) -> int:
         return int(self.variances.shape[1])
 
+    @cached_property
+    def block_axes(self) -> dict[str, int | None]:
+        return {"pilot_length": self.pilot_length, "antennas": self.antennas}
+
     @property
     def bases(self) -> np.ndarray:
         return self._eigenvectors.array
@@ -99,15 +105,10 @@ class Model:
 
         pilots = np.array([ue.pilot for ue in ues.values()], complex).reshape(-1, self.pilot_length)
         norms = np.linalg.norm(pilots, axis=1)
-        variances, doubt = np.zeros((len(ues), self.antennas)), np.ones(len(ues))
-        for row, ue in enumerate(ues.values()):
-            vectors = np.eye(self.antennas)
-            if ue.covariance is not None:
-                values, vectors = np.linalg.eigh(ue.covariance)
-                values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
-                variances[row] = values * ue.power * norms[row] ** 2
-                doubt[row] = 0.5 if _has_cliff(values) else max(_DOUBT, 1 / (2 + (ue.samples or np.inf)) ** 2)
-            store.array[slots[row]] = vectors.T
+        variances, doubt, members = np.zeros((len(ues), self.antennas)), np.ones(len(ues)), list(ues.values())
+        for part in parts(len(ues), self.antennas**2):
+            variances[part], store.array[slots[part]], doubt[part] = _decomposed(members[part], self.antennas)
+        variances *= norms[:, None] ** 2
 
         ids = np.concatenate([self.ids[kept], np.fromiter(ues, np.int64)])
         order = np.argsort(ids)
@@ -123,9 +124,20 @@ class Model:
         )
 
 
-def _has_cliff(values: np.ndarray) -> bool:
+def _decomposed(ues: Sequence[Ue], antennas: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Falling eigenvalues of power * R, eigenvectors as rows, and the doubt. An unknown R counts as zero."""
+    values, vectors = np.linalg.eigh(
+        [np.zeros((antennas, antennas)) if ue.covariance is None else ue.covariance for ue in ues]
+    )
+    values, samples = np.maximum(values[:, ::-1], 0), np.array([ue.samples or np.inf for ue in ues])
+    doubt = np.where(_has_cliff(values), 0.5, np.maximum(_DOUBT, 1 / (2.0 + samples) ** 2))
+    doubt[[ue.covariance is None for ue in ues]] = 1
+    return values * [[ue.power] for ue in ues], vectors.mT[:, ::-1], doubt
+
+
+def _has_cliff(values: np.ndarray) -> np.ndarray:
     """Whether falling eigenvalues drop at once to rounding level, as those of an average of few snapshots do.
 
     A physical covariance's fade gradually. One with a cliff may be exact or far too narrow; each block decides.
     """
-    return bool(np.any((values[:-1] > 1e-3 * values[0]) & (values[1:] < 1e-6 * values[0])))
+    return np.asarray(np.any((values[:, :-1] > 1e-3 * values[:, :1]) & (values[:, 1:] < 1e-6 * values[:, :1]), axis=1))

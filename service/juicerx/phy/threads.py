@@ -1,9 +1,17 @@
-"""Keeps NumPy's BLAS to one thread while the receiver works."""
+"""Keeps NumPy's BLAS to one thread while the receiver works, and its calls to a size that shares a process well."""
 
 import threading
 from functools import cache
 
 from threadpoolctl import LibController, ThreadpoolController
+
+_ENTRIES_AT_ONCE = 1 << 14
+
+
+def parts(count: int, entries: int) -> list[slice]:
+    """Of `count` matrices: enough at once that the GIL is mostly released, and few enough to stay in cache."""
+    step = max(_ENTRIES_AT_ONCE // entries, 1)
+    return [slice(start, start + step) for start in range(0, count, step)]
 
 
 @cache

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from juicerx.errors import InvalidInput, TooLarge
-from juicerx.phy import checks
-from juicerx.phy.covariance import Moments, estimate
-from juicerx.phy.learning import Memory
+from juicerx.phy import checks, moments
+from juicerx.phy.covariance import estimate
+from juicerx.phy.learning import Memories
 from juicerx.phy.model import Ue
 
 MOST_ANTENNAS, LONGEST_PILOT, MOST_UES = 1024, 2048, 100_000
@@ -48,18 +48,18 @@ def with_covariance(ue: Ue, antennas: int, covariance: ArrayLike | None, samples
     )[0]
 
 
-def trained(ue: Ue, memory: Memory, antennas: int, samples: ArrayLike, noise_variance: float) -> tuple[Ue, Memory]:
+def trained(ue: Ue, memory: Memories, antennas: int, samples: ArrayLike, noise_variance: float) -> tuple[Ue, Memories]:
     """With a covariance from training snapshots of h. They add to earlier ones, and replace any other source."""
     snapshots = checks.array("samples", samples, {"snapshots": None, "antennas": antennas})
     if np.abs(snapshots).max() < 1 / checks.LARGEST:
         raise InvalidInput("samples", "got only zeros; expected snapshots of a channel")
-    weights = np.ones(len(snapshots))
-    moments = Moments.of(snapshots, weights * checks.number("noise_variance", noise_variance, 0), weights)
-    if ue.source == "samples" and (earlier := memory.history_of(ue)):
-        moments += earlier
-    return replace(ue, covariance=estimate([moments])[0], source="samples", samples=round(moments.count)), Memory(
-        moments
-    )
+    ones, found = np.ones(len(snapshots)), Memories.empty(1, antennas)
+    noise = ones * checks.number("noise_variance", noise_variance, 0)
+    moments.accumulate(found.history, ones, np.zeros(len(ones), np.int64), snapshots.copy(), noise, ones)
+    if ue.source == "samples":
+        found.history[0] += memory.history_of(0, ue)
+    count = round(found.history[0, moments.COUNT])
+    return replace(ue, covariance=estimate(found.history)[0], source="samples", samples=count), found
 
 
 def _given(ues: list[Ue], stack: np.ndarray | None, samples: int | None) -> list[Ue]:
@@ -73,7 +73,7 @@ def _given(ues: list[Ue], stack: np.ndarray | None, samples: int | None) -> list
             replace(ue, covariance=matrix, source="given", samples=None) for ue, matrix in zip(ues, stack, strict=True)
         ]
     count = checks.integer("covariance_samples", samples, 1, 10**12)
-    shrunk = estimate([Moments.averaged(matrix, count) for matrix in stack])
+    shrunk = estimate(moments.averaged(stack, count))
     return [
         replace(ue, covariance=matrix, source="samples", samples=count) for ue, matrix in zip(ues, shrunk, strict=True)
     ]

@@ -6,11 +6,13 @@ import numpy as np
 from numba.core import event
 
 from juicerx.phy.detectors import DETECTORS
+from juicerx.phy.learning import Memories
 from juicerx.phy.mmse import iterative_posterior
 from juicerx.phy.model import Model, Ue
 from juicerx.phy.options import Options
 from juicerx.phy.pipeline import receive
 from juicerx.phy.problem import Problem
+from juicerx.phy.ues import trained
 
 COMPILING = "Compiling kernels. This takes about a minute, the first time only"
 
@@ -38,3 +40,4 @@ def warm_up(on_compile: Callable[[], None] = lambda: None) -> None:
             for detector in DETECTORS:
                 receive(model, Options(noise_variance, detector=detector), y)
             iterative_posterior(Problem.of(model, y, noise_variance), np.arange(2))
+        trained(Ue(pilots[0]), Memories.empty(1, 8), 8, channels, 0.0)
