@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from functools import cache
 from importlib.metadata import version
+from types import SimpleNamespace
 
 from fastapi import FastAPI
 from fastapi.staticfiles import StaticFiles
@@ -60,8 +61,14 @@ def create_app(settings: Settings) -> Front:
         redoc_url=None,
         swagger_ui_parameters={"validatorUrl": None, "tryItOutEnabled": True},
     )
-    app.state.settings, app.state.station, app.state.ready, app.state.activity = settings, station, ready, Activity()
-    app.state.scheduler, app.state.bodies = Scheduler(settings.max_queue), Bodies(settings.max_body_bytes)
+    app.state = SimpleNamespace(  # type: ignore[assignment]  # Starlette's own is slow to read
+        settings=settings,
+        station=station,
+        ready=ready,
+        activity=Activity(),
+        scheduler=Scheduler(settings.max_queue),
+        bodies=Bodies(settings.max_body_bytes),
+    )
     for module in (blocks, cells, operation, page):
         app.include_router(module.router)
     app.mount("/page", StaticFiles(directory=page.FILES))

@@ -13,13 +13,21 @@ _SMALL = 1 << 16  # bodies up to here are bounded by the number of requests, so 
 _IDLE_SECONDS = 60
 
 
+def header(request: Request, name: bytes) -> str:
+    """The first of that lower-case name, or nothing; several times quicker than `request.headers`."""
+    for key, value in request.scope["headers"]:
+        if key == name:
+            return value.decode("latin-1")
+    return ""
+
+
 class Bodies:
     def __init__(self, limit: int) -> None:
         self.limit, self._held = limit, 0
 
     async def read(self, request: Request) -> bytes:
         """Bytes are counted as they come, since a length need not be declared. `release` must follow."""
-        declared = request.headers.get("content-length", "")
+        declared = header(request, b"content-length")
         self._check(int(declared) if declared.isdecimal() else 0)
         parts, size, message = [], 0, await request.receive()
         while message["type"] == "http.request":

@@ -11,6 +11,7 @@ from fastapi import Request, Response
 from pydantic import BaseModel, ValidationError
 
 from juicerx.api import codec
+from juicerx.api.bodies import header
 from juicerx.api.problems import UnsupportedType
 from juicerx.api.schemas import CellOptions
 from juicerx.cells.snapshots import Snapshot
@@ -19,7 +20,7 @@ from juicerx.phy import checks
 
 B = TypeVar("B", bound=BaseModel)
 
-CELL_NAME = r"\w[\w.:-]{0,63}"
+CELL_NAME = re.compile(r"\w[\w.:-]{0,63}")
 LARGEST_UE = 999_999
 _INLINE_BYTES = 1 << 16  # larger bodies are parsed off the event loop
 _MEDIA_TYPES = {
@@ -35,7 +36,7 @@ _MEDIA_TYPES = {
 
 def cell_name(request: Request) -> str:
     name = request.path_params["cell"]
-    if not re.fullmatch(CELL_NAME, name):
+    if not CELL_NAME.fullmatch(name):
         expected = "a letter or digit, then up to 63 letters, digits or any of . _ : -"
         raise InvalidInput("cell", f"got {checks.show(name)}; expected {expected}")
     return name
@@ -53,7 +54,7 @@ async def snapshot_of(request: Request, name: str) -> Snapshot:
 
 
 async def read(request: Request, schema: type[B]) -> B:
-    declared = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    declared = header(request, b"content-type").partition(";")[0].strip().lower()
     if (media_type := _MEDIA_TYPES.get(declared)) is None:
         raise UnsupportedType("Content-Type", f"got {checks.show(declared)}; expected {codec.JSON} or {codec.MSGPACK}")
     bodies = request.app.state.bodies
@@ -67,12 +68,13 @@ def _parse(body: bytes, media_type: str, schema: type[B], most_values: int | Non
     value = codec.loads(body, media_type, most_values)
     if not isinstance(value, dict):
         raise InvalidInput("body", f"got {checks.show(value)}; expected an object")
-    if unknown := [key for key in value if key not in schema.model_fields]:
-        detail = f"got the unknown field {checks.show(unknown[0])}; expected only {', '.join(schema.model_fields)}"
-        raise InvalidInput(str(unknown[0])[:100], detail)
-    given = {key: None if item == [] else item for key, item in value.items()}  # [] is MATLAB's null
-    if schema is not CellOptions:  # in a PATCH, null clears an option; elsewhere it means the default
-        given = {key: item for key, item in given.items() if item is not None}
+    if not value.keys() <= (fields := schema.model_fields).keys():
+        unknown = next(key for key in value if key not in fields)
+        detail = f"got the unknown field {checks.show(unknown)}; expected only {', '.join(fields)}"
+        raise InvalidInput(str(unknown)[:100], detail)
+    given = {key: item for key, item in value.items() if item not in (None, [])}  # [] is MATLAB's null
+    if schema is CellOptions:  # in a PATCH, null clears an option; elsewhere it means the default
+        given = dict.fromkeys(value) | given
     try:
         return schema.model_validate(given)
     except ValidationError as errors:
@@ -80,9 +82,9 @@ def _parse(body: bytes, media_type: str, schema: type[B], most_values: int | Non
         if isinstance(cause := error.get("ctx", {}).get("error"), InvalidInput):
             raise cause from None
         field = str(error["loc"][0])
-        raise InvalidInput(field, f"got no value; expected {schema.model_fields[field].description}") from None
+        raise InvalidInput(field, f"got no value; expected {fields[field].description}") from None
 
 
 def respond(request: Request, value: Any, status: int = 200) -> Response:
-    media_type = codec.MSGPACK if "msgpack" in request.headers.get("accept", "") else codec.JSON
+    media_type = codec.MSGPACK if "msgpack" in header(request, b"accept") else codec.JSON
     return Response(codec.dumps(value, media_type), status, media_type=media_type)

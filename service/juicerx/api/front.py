@@ -23,16 +23,17 @@ class Front:
         self._key = settings.api_key.strip().encode() if settings.api_key else None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] != "http" or _OPEN.fullmatch(scope["path"]):
+        block = scope.get("method") == "POST" and _BLOCKS.fullmatch(scope["path"])
+        if not block and (scope["type"] != "http" or _OPEN.fullmatch(scope["path"])):
             return await self._app(scope, receive, send)
         if refusal := self._refusal(scope):
             return await problems.response_to(refusal)(scope, receive, send)
         self._requests += 1
         try:
-            if scope["method"] != "POST" or not (match := _BLOCKS.fullmatch(scope["path"])):
+            if not block:
                 return await self._app(scope, receive, send)
             # FastAPI's middleware and routing would add a quarter to a block's time.
-            scope["app"], scope["path_params"] = self._app, {"cell": match[1]}
+            scope["app"], scope["path_params"] = self._app, {"cell": block[1]}
             try:
                 response = await receive_block(Request(scope, receive))
             except Exception as error:

@@ -32,7 +32,7 @@ _EXAMPLES: dict[type[BaseModel], dict[str, Any]] = {
     schemas.NewCovariance: {"covariance": _COVARIANCE},
 }
 _PARAMETERS: dict[str, dict[str, Any]] = {
-    "cell": {"schema": {"type": "string", "pattern": f"^{CELL_NAME}$"}, "example": "demo"},
+    "cell": {"schema": {"type": "string", "pattern": f"^{CELL_NAME.pattern}$"}, "example": "demo"},
     "ue": {"schema": {"type": "integer", "minimum": 0, "maximum": LARGEST_UE}, "example": 3},
 }
 

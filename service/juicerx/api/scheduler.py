@@ -2,11 +2,8 @@
 
 import asyncio
 import time
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import TypeVar
 
 from juicerx.api.problems import Busy
@@ -17,14 +14,6 @@ _QUICK_SECONDS = 0.008
 _MOST_LANES = 20_000  # beyond which idle ones, removed cells' among them, are forgotten
 
 
-@dataclass
-class _Lane:
-    """One cell's blocks, solved one at a time and in order of arrival."""
-
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
-    pace: tuple[object, float] = (None, 0.0)  # the kind of work that it last did, and its recent seconds a block
-
-
 class Scheduler:
     """Handing a block to a thread costs a third of a quick solve, so quick ones run on the event loop itself.
 
@@ -33,40 +22,53 @@ class Scheduler:
     """
 
     def __init__(self, most_waiting: int) -> None:
-        self._most_waiting, self._waiting = most_waiting, Counter[str]()
-        self._threads = ThreadPoolExecutor(16, "solve")  # its own, so that calls to a slow store cannot fill them
-        self._lanes: dict[str, _Lane] = {}
-        self._loop_turn = asyncio.Lock()
+        self.most_waiting, self.loop_turn = most_waiting, asyncio.Lock()
+        self.threads = ThreadPoolExecutor(16, "solve")  # its own, so that calls to a slow store cannot fill them
+        self._lanes: dict[str, Lane] = {}
 
-    @contextmanager
-    def place_in_queue(self, cell: str) -> Iterator[None]:
-        """Each cell has its own bound, so a flooded cell leaves room for the others."""
-        if self._waiting[cell] >= self._most_waiting:
-            raise Busy("cell", f"got a block while {self._most_waiting} wait for this cell; expected a lower rate")
-        self._waiting[cell] += 1
-        try:
-            yield
-        finally:
-            self._waiting[cell] -= 1
-            if not self._waiting[cell]:
-                del self._waiting[cell]
+    def lane(self, cell: str) -> "Lane":
+        if cell not in self._lanes:
             if len(self._lanes) > _MOST_LANES:
-                self._lanes = {name: lane for name, lane in self._lanes.items() if name in self._waiting}
+                self._lanes = {name: lane for name, lane in self._lanes.items() if lane.waiting}
+            self._lanes[cell] = Lane(self)
+        return self._lanes[cell]
 
-    async def solve(self, cell: str, kind: object, work: Callable[[], T]) -> T:
-        lane = self._lanes.get(cell) or self._lanes.setdefault(cell, _Lane())
 
-        def timed(clock: Callable[[], float]) -> T:
-            began = clock()
-            result = work()
-            seconds = clock() - began
-            lane.pace = kind, 0.25 * seconds + 0.75 * lane.pace[1] if lane.pace[0] == kind else seconds
-            return result
+class Lane:
+    """One cell's blocks, solved one at a time and in order of arrival.
 
-        async with lane.turn:
-            if lane.pace[0] != kind or lane.pace[1] > _QUICK_SECONDS:
+    A request takes its place with `with`. Each cell has its own bound, so a flooded cell leaves room for the others.
+    """
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self.waiting, self._scheduler = 0, scheduler
+        self._loop, self._turn = asyncio.get_running_loop(), asyncio.Lock()
+        self._kind: object = None  # of the work that it last did
+        self._pace = 0.0  # its recent seconds a block
+
+    def __enter__(self) -> "Lane":
+        if self.waiting >= self._scheduler.most_waiting:
+            raise Busy("cell", f"got a block while {self.waiting} wait for this cell; expected a lower rate")
+        self.waiting += 1
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.waiting -= 1
+
+    async def solve(self, kind: object, work: Callable[[], T]) -> T:
+        async with self._turn:
+            if self._kind != kind or self._pace > _QUICK_SECONDS:
                 # Thread time leaves out waits for the GIL, but its system call is too slow for the quick path.
-                return await asyncio.get_running_loop().run_in_executor(self._threads, timed, time.thread_time)
-            async with self._loop_turn:
-                await asyncio.sleep(0)  # sockets are read between any two solves
-                return timed(time.perf_counter)
+                return await self._loop.run_in_executor(
+                    self._scheduler.threads, self._timed, kind, work, time.thread_time
+                )
+            await self._scheduler.loop_turn.acquire()
+            self._loop.call_soon(self._scheduler.loop_turn.release)  # so sockets are read between any two solves
+            return self._timed(kind, work, time.perf_counter)
+
+    def _timed(self, kind: object, work: Callable[[], T], clock: Callable[[], float]) -> T:
+        began = clock()
+        result = work()
+        seconds = clock() - began
+        self._kind, self._pace = kind, 0.25 * seconds + 0.75 * self._pace if self._kind == kind else seconds
+        return result

@@ -15,6 +15,7 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from juicerx.api import logs
+from juicerx.api.protocol import Protocol
 from juicerx.api.settings import Settings
 from juicerx.cells.database import Database
 from juicerx.errors import Unavailable
@@ -32,6 +33,9 @@ def serve(settings: Settings) -> None:
     options: dict[str, Any] = {
         "host": settings.host,
         "port": settings.port,
+        "http": Protocol,
+        "ws": "none",
+        "server_header": False,
         "log_config": None,
         "access_log": False,
         "proxy_headers": False,
@@ -67,7 +71,7 @@ def worker() -> ASGIApp:
 def _application(settings: Settings) -> ASGIApp:
     from juicerx.api.app import create_app  # the parent of several workers never needs numba
 
-    sys.setswitchinterval(0.0005)  # how long background work may keep a block waiting for the GIL
+    sys.setswitchinterval(0.0002)  # how long background work may keep a block waiting for the GIL
     return create_app(settings)
 
 
