@@ -1,11 +1,16 @@
+import itertools
+
 import numpy as np
 import pytest
+from scipy.special import betaln, softmax
 
 from helpers import model_of
+from juicerx.phy.detectors.ep.search import search
 from juicerx.phy.kernels import linalg, sweep
 from juicerx.phy.kernels.jit import kernel
 from juicerx.phy.mmse import Table
 from juicerx.phy.problem import Problem
+from juicerx_clients.simulator import Scenario, Simulation
 from reference import gaussian, log_likelihood
 
 
@@ -40,17 +45,37 @@ def test_project_matches_numpy_at_every_edge(dtype):
         np.testing.assert_allclose(out[0], [*(vectors[:count].conj() @ x[0]), *[np.nan] * (10 - count)], atol=1e-5)
 
 
-def test_sweeps_give_the_exact_likelihood_ratios_in_any_order():
+def crowded_block(count):
+    """A problem whose UEs have unequal ranks, and the dense log-likelihood of any set of them."""
     rng = np.random.default_rng(1)
-    pilots, factors = gaussian(rng, 4, 6), gaussian(rng, 6, 5, 3)
+    pilots, factors = (
+        gaussian(rng, 4, count),
+        gaussian(rng, count, 5, 5) * (np.arange(5) <= rng.integers(5, size=(count, 1, 1))),
+    )
     covariances, y = factors @ factors.conj().transpose(0, 2, 1), 2 * gaussian(rng, 4, 5)
     problem = Problem.of(model_of(pilots, covariances), y, 0.5).in_double_precision()
-    table = Table(problem, np.arange(6), np.zeros(6, bool), weak=1e-9)
+    return problem, lambda active: log_likelihood(y, pilots[:, active], covariances[active], 0.5)
 
-    def likelihood(active):
-        return log_likelihood(y, pilots[:, active], covariances[active], 0.5)
 
-    for position in rng.integers(6, size=12):
+def test_sweeps_give_the_exact_likelihood_ratios_in_any_order():
+    problem, likelihood = crowded_block(11)
+    table = Table(problem, np.arange(11), np.zeros(11, bool), weak=1e-6)
+    for position in np.random.default_rng(1).integers(11, size=20):
         sweep.flip(table.entries, table.edges, table.active, np.array([position]))
-        expected = [likelihood(table.active | one) - likelihood(table.active & ~one) for one in np.eye(6, dtype=bool)]
+        expected = [likelihood(table.active | one) - likelihood(table.active & ~one) for one in np.eye(11, dtype=bool)]
         np.testing.assert_allclose(table.log_ratios(), expected, atol=1e-3)
+
+
+@pytest.mark.parametrize("index", range(4))
+def test_the_search_agrees_with_trying_every_set(index):
+    simulation = Simulation(Scenario(ues=9, antennas=4, pilot_length=3, active=2, snr_db=8))
+    pilots, covariances, y = simulation.pilots, simulation.true_covariances(), simulation.block(index).y
+    sets = np.array(list(itertools.product([False, True], repeat=9)))
+    sets = sets[sets.sum(axis=1) <= 4]  # beyond which the prior stops following the count
+    scores = [log_likelihood(y, pilots[:, one], covariances[one], simulation.noise_variance) for one in sets]
+    marginals = softmax(scores + betaln(sets.sum(axis=1) + 0.1, 9 - sets.sum(axis=1) + 1)) @ sets
+
+    problem = Problem.of(model_of(pilots, covariances), y, simulation.noise_variance)
+    found, posterior, _ = search(Table(problem, np.arange(9), np.zeros(9, bool), weak=1e-6), 1000)
+    np.testing.assert_allclose(found, marginals, atol=0.12)
+    assert posterior.rows.tolist() == np.flatnonzero(found > 0.5).tolist()

@@ -5,7 +5,7 @@ import pytest
 from scipy.special import expit
 
 from juicerx.phy.detectors.ep import propagation
-from juicerx.phy.kernels import linalg
+from juicerx.phy.kernels import linalg, sites
 from juicerx.phy.kernels.jit import kernel
 from reference import gaussian
 
@@ -14,6 +14,7 @@ from reference import gaussian
 def cavities(y, pilots, means, gamma, noise):
     squares, blocks = np.empty((2, len(y), len(y)), y.dtype), np.empty((2, *y.shape), y.dtype)
     r, v = np.empty_like(means), np.empty(len(gamma))
+    propagation._sum_sites(pilots, means, gamma, pilots.copy(), squares[0], blocks[0])
     propagation._cavities(0, y, pilots, means, gamma, noise, False, pilots.copy(), squares, blocks, r, v)
     return r, v
 
@@ -43,7 +44,7 @@ def test_a_site_matches_the_mixture_posteriors_moments(strength, doubt):
     floor = max(np.mean(np.abs(r) ** 2) - v - 1, 0.5)
     options = [(0, 0 * eye), (prior + np.log1p(-doubt), covariance)]
     if np.sum(np.abs(r) ** 2) > (8 + 3 * 8**0.5) * v:
-        options.append((prior + np.log(doubt) - propagation.FLOOR_COST, covariance / 2 + floor * eye))
+        options.append((prior + np.log(doubt) - sites.FLOOR_COST, covariance / 2 + floor * eye))
     logs = np.array(
         [
             log - np.vdot(r, np.linalg.solve(c + v * eye, r)).real - np.linalg.slogdet(c + v * eye)[1]
@@ -62,7 +63,7 @@ def test_a_site_matches_the_mixture_posteriors_moments(strength, doubt):
     gamma = 1 / (1 / variance - 1 / v)
 
     cavity, basis, scratch = r[None].copy(), vectors.T.copy(), np.empty((2, 8), complex)
-    log_odds, _, site = propagation._refit(
+    log_odds, _, site = sites.refit(
         cavity, v, values, 1.0, 2.0, basis, doubt, 0.1, 1e3, prior, scratch, np.empty((2, 8))
     )
     assert expit(log_odds) == pytest.approx(1 - chances[0], rel=1e-4)

@@ -6,6 +6,7 @@ many by conjugate gradients. The Kronecker matrix Theta is never built.
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, power, 
 from juicerx.phy.kernels.simd import combine, energy
 from juicerx.phy.mmse_iterative import conjugate_gradients, mean_field_spread
 from juicerx.phy.problem import Problem
+from juicerx.phy.threads import together, worth_two_threads
 
 # The direct solution's cost is cubic in the number of strong modes.
 DIRECT_MODES = 640
@@ -83,7 +85,10 @@ def joint_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
 
 def iterative_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
     system = _system(problem, rows)
-    mean, spread = conjugate_gradients(*system), mean_field_spread(*system[1:]).astype(problem.y.real.dtype)
+    one, other = partial(conjugate_gradients, *system), partial(mean_field_spread, *system[1:])
+    work = 100 * system[-1][-1] * problem.y.shape[1]  # either is worth about a hundred passes over the modes
+    mean, spread = together(one, other) if worth_two_threads(work) else (one(), other())
+    spread = spread.astype(problem.y.real.dtype)
     # By the chain rule, each UE adds between what it would add alone and what it adds after all the others.
     logdet = float(np.log1p(system[2]).sum() - np.log(spread).sum()) / 2
     return Posterior(rows, *_finish(*system, np.arange(len(rows)), mean, spread), logdet)

@@ -8,8 +8,9 @@ from scipy.special import expit
 
 from juicerx.phy.detectors.detection import Detection, most_confident
 from juicerx.phy.detectors.ep.interference import are_copies, looks_like_noise
-from juicerx.phy.detectors.ep.propagation import FLOOR_COST, propagate
+from juicerx.phy.detectors.ep.propagation import propagate
 from juicerx.phy.detectors.ep.search import screen, search
+from juicerx.phy.kernels.sites import FLOOR_COST
 from juicerx.phy.mmse import DIRECT_MODES, Posterior, Table, fits_directly, joint_posterior
 from juicerx.phy.model import TRUSTED
 from juicerx.phy.problem import Problem
@@ -62,11 +63,10 @@ class Attempt:
 
 
 def propose(problem: Problem, damping: float, max_iterations: int, most_strangers: int = 0) -> Detection:
-    model, least = problem.model, problem.noise if problem.noise_known else problem.least_noise
+    least = problem.noise if problem.noise_known else problem.least_noise
     confidence, floors, noise, iterations, converged = propagate(
-        problem.y, problem.pilots, model.variances, problem.unit, model.bases, model.slots, problem.doubt,
-        problem.noise, least, *problem.seen_counts(), damping, max_iterations, most_strangers,
-    )  # fmt: skip
+        problem, least, damping, max_iterations, most_strangers
+    )
     broken = not math.isfinite(noise + confidence.dot(confidence))
     if broken and not problem.single:
         return Detection(problem, np.zeros(len(confidence)), iterations, False)

@@ -3,9 +3,6 @@
 Each UE keeps a Gaussian site CN(m_i, gamma_i I). An iteration solves the linear model under all the sites, takes
 each UE's own site out again to leave a cavity observation r_i = x_i + CN(0, v_i I), applies the true prior to that
 in the eigenbasis of R_i, and refits the site to the result. UEs that are clearly silent drop out as it goes.
-
-An active UE follows R_i with probability 1 - doubt_i. Otherwise it follows R_i / 2 + floor I, with the floor fitted
-to the block, which covers a UE that moved, grew louder, or has no covariance yet.
 """
 
 import math
@@ -13,29 +10,44 @@ import math
 import numpy as np
 
 from juicerx.phy.kernels.jit import kernel, step
-from juicerx.phy.kernels.linalg import (
-    ADD,
-    CONJUGATE,
-    LOWER,
-    SET,
-    SUBTRACT,
-    matmul,
-    power,
-    project,
-    strongest_mode,
-    vecmat,
-    whiten,
-)
+from juicerx.phy.kernels.linalg import CONJUGATE, LOWER, SET, SUBTRACT, matmul, strongest_mode, whiten
 from juicerx.phy.kernels.simd import combine, energy
+from juicerx.phy.kernels.sites import MOST_ACTIVE, SILENT, refit
+from juicerx.phy.kernels.team import ALONE, Team, add_up, in_halves
+from juicerx.phy.problem import Problem
+from juicerx.phy.threads import worth_two_threads
 
-_SILENT = -12.0  # log-odds below which a UE leaves the working set
 _DECISIVE = 7.0  # log-odds beyond which nothing is gained by going on
-FLOOR_COST = 3.0  # nats charged for fitting a floor to the block
-MOST_ACTIVE = 0.4  # share of UEs that the prior may count as active, so that no evidence never means "active"
+# What a pass adds up: UEs active on average; kept; undecided; that moved at all, or far; cavity and site variances.
+_ACTIVE, _KEPT, _UNDECIDED, _MOVED, _JUMPED, _SPREAD, _SHIFT = range(_TOTALS := 7)
+
+Result = tuple[np.ndarray, np.ndarray, float, int, bool]
+
+
+def propagate(problem: Problem, least_noise: float, damping: float, max_iterations: int, most_strangers: int) -> Result:
+    """Each UE's probability and floor (0 if it follows R_i), then the noise variance, iterations, and convergence.
+
+    The noise variance is estimated when `least_noise` is below it. The activity rate always is. Up to `most_strangers`
+    unregistered transmitters are nulled along the way.
+    """
+    model, (count, length) = problem.model, problem.pilots.shape
+    arguments = (
+        problem.y, problem.pilots, model.variances, problem.unit, model.bases, model.slots, problem.doubt,
+        problem.noise, least_noise, *problem.seen_counts(), damping, max_iterations, most_strangers,
+    )  # fmt: skip
+    if not worth_two_threads(count * (entries := length**2 + problem.y.size)):
+        return _propagate(ALONE, 0, count, *arguments)
+    one, other = in_halves(
+        lambda team, first, last: _propagate(team, first, last, *arguments), count, 2 * entries + _TOTALS
+    )
+    return one[0] + other[0], one[1] + other[1], *one[2:]
 
 
 @kernel
-def propagate(
+def _propagate(
+    team: Team,
+    first: int,
+    last: int,
     y: np.ndarray,
     all_pilots: np.ndarray,
     variances: np.ndarray,
@@ -50,88 +62,72 @@ def propagate(
     damping: float,
     max_iterations: int,
     most_strangers: int,
-) -> tuple[np.ndarray, np.ndarray, float, int, bool]:
-    """Each UE's probability and floor (0 if it follows R_i), then the noise variance, iterations, and convergence.
-
-    The noise variance is estimated when `least_noise` is below it. The activity rate always is, from a beta prior
-    with the two `seen` counts. Up to `most_strangers` unregistered transmitters are nulled along the way.
-    """
-    total, (length, antennas) = len(all_pilots), y.shape
-    pilots, scaled = all_pilots.copy(), np.empty_like(all_pilots)
-    means, cavities = np.zeros((total, antennas), y.dtype), np.empty((total, antennas), y.dtype)
-    squares, blocks = np.empty((2, length, length), y.dtype), np.empty((2, length, antennas), y.dtype)
-    scratch, weights = np.empty((2, antennas), y.dtype), np.empty((2, antennas))
-    rows, gamma, cavity_variance = np.arange(total), np.empty(total), np.empty(total)
+) -> Result:
+    """This thread's UEs are `first:last`; the results for the others are zero."""
+    total, count, (length, antennas) = len(all_pilots), last - first, y.shape
+    pilots, scaled = all_pilots[first:last].copy(), np.empty((count, length), y.dtype)
+    means, cavities = np.zeros((count, antennas), y.dtype), np.empty((count, antennas), y.dtype)
+    squares, blocks = np.zeros((2, length, length), y.dtype), np.empty((2, length, antennas), y.dtype)
+    scratch, weights, totals = np.empty((2, antennas), y.dtype), np.empty((2, antennas)), np.zeros(_TOTALS)
+    rows, gamma, cavity_variance = np.arange(first, last), np.empty(total), np.empty(count)
     log_odds, floors, chance, gains = np.zeros(total), np.zeros(total), np.zeros(total), np.zeros(total)
 
-    active = _start(y, variances, unit, noise, gains, gamma)
+    active, gamma = _start(y, variances, unit, noise, gains, gamma), gamma[first:last]
+    _sum_sites(pilots, means[:0], gamma, scaled, squares[0], blocks[0])
+    add_up(team, squares[0], blocks[0], totals)
 
     loudest = 4 * energy(y.reshape(y.size)) / antennas  # bounds the floors, or UEs on one pilot would outbid each other
-    count, iteration, recalled, learn_noise = total, 0, False, least_noise < noise
+    iteration, everyone, recalled, learn_noise = 0, True, False, least_noise < noise
     while iteration < max_iterations:
         ratio = _cavities(
-            most_strangers,
-            y,
-            pilots[:count],
-            means[:count],
-            gamma,
-            noise,
-            learn_noise,
-            scaled[:count],
-            squares,
-            blocks,
-            cavities[:count],
-            cavity_variance,
-        )
+            most_strangers, y, pilots[:count], means, gamma, noise, learn_noise,
+            scaled[:count], squares, blocks, cavities[:count], cavity_variance,
+        )  # fmt: skip
         # Interference from undecided UEs is not white: it crowds the directions where UEs are. Taking it at more
         # than its mean power at first, and whenever the residual says so, avoids early and overconfident errors.
         caution, excess = 1 + 0.6 ** (iteration + 1), max(energy(blocks[1].reshape(y.size)) / (1.25 * y.size), 1.0)
-        change, iteration = 0.0, iteration + 1
+        before, iteration, kept = noise, iteration + 1, 0
         if learn_noise:
-            before, noise = noise, max(noise * min(ratio, 2.0), least_noise)
-            change = abs(noise / before - 1)
+            noise = max(noise * min(ratio, 2.0), least_noise)
         active = min(active, MOST_ACTIVE * total)
         prior = math.log((active + seen_active) / (total - active + seen_silent))
-        kept, active, closest, spread, shift = 0, 0.0, np.inf, 1e-30, 0.0
+        totals.fill(0)
         for j in range(count):
             i, v = rows[j], noise + max(cavity_variance[j] * excess - noise, 0.0) * caution
-            log_odds[i], floors[i], site = _refit(
-                cavities[j : j + 1],
-                v,
-                variances[i],
-                1 / unit,
-                gains[i],
-                bases[slots[i]],
-                doubt[i],
-                noise,
-                loudest,
-                prior,
-                scratch,
-                weights,
-            )
+            log_odds[i], floors[i], site = refit(
+                cavities[j : j + 1], v, variances[i], 1 / unit, gains[i], bases[slots[i]], doubt[i],
+                noise, loudest, prior, scratch, weights,
+            )  # fmt: skip
             now = 1 / (1 + math.exp(-log_odds[i]))
-            change, chance[i] = max(change, abs(now - chance[i])), now
-            active, closest = active + now, min(closest, abs(log_odds[i]))
-            if log_odds[i] > _SILENT:
-                spread, shift = spread + v, shift + abs(site - gamma[j])
+            change, chance[i] = abs(now - chance[i]), now
+            totals[_ACTIVE] += now
+            totals[_UNDECIDED] += abs(log_odds[i]) <= _DECISIVE
+            totals[_MOVED] += change >= 0.02
+            totals[_JUMPED] += change > 0.5
+            if log_odds[i] > SILENT:
+                totals[_SPREAD] += v
+                totals[_SHIFT] += abs(site - gamma[j])
                 combine(means[kept], damping, cavities[j], 1 - damping, means[j])
                 gamma[kept] = damping * site + (1 - damping) * gamma[j]
                 if kept < j:
                     combine(pilots[kept], 1.0, pilots[j], 0.0, pilots[j])
                 rows[kept], kept = i, kept + 1
+        totals[_KEPT] = count = kept
+        _sum_sites(pilots[:count], means[:count], gamma, scaled, squares[0], blocks[0])
+        add_up(team, squares[0], blocks[0], totals)
 
-        steady = change < 0.02 and shift < 0.05 * spread
-        decided = closest > _DECISIVE and not learn_noise and not (recalled and change > 0.5)
-        everyone, count = count == total, kept
-        if (steady or decided or count == 0) and (recalled or everyone):
-            return chance, floors, noise, iteration, True
-        if steady or decided or count == 0:  # the dropped UEs get one more look, now that the interference is gone
-            recalled = True
-            for i in range(total):
-                if not log_odds[i] > _SILENT:
+        steady = not totals[_MOVED] and abs(noise / before - 1) < 0.02 and totals[_SHIFT] < 0.05 * totals[_SPREAD]
+        decided = not (totals[_UNDECIDED] or learn_noise or (recalled and totals[_JUMPED]))
+        if steady or decided or not totals[_KEPT]:
+            if recalled or everyone:
+                return chance, floors, noise, iteration, True
+            recalled = True  # the dropped UEs get one more look, now that the interference is gone
+            for i in range(first, last):
+                if not log_odds[i] > SILENT:
                     combine(pilots[count], 1.0, all_pilots[i], 0.0, all_pilots[i])
                     combine(means[count], 0.0, y[0], 0.0, y[0])
                     rows[count], gamma[count], count = i, 0.0, count + 1
+        active, everyone = totals[_ACTIVE], totals[_KEPT] == total
     return chance, floors, noise, iteration, False
 
 
@@ -158,6 +154,17 @@ def _start(
 
 
 @step
+def _sum_sites(
+    pilots: np.ndarray, means: np.ndarray, gamma: np.ndarray, scaled: np.ndarray, square: np.ndarray, block: np.ndarray
+) -> None:
+    """`square` = conj(Phi diag(gamma) Phi^H) and `block` = Phi m. UEs beyond `means` have a mean of zero."""
+    for j in range(len(pilots)):
+        combine(scaled[j], gamma[j], pilots[j], 0.0, pilots[j])
+    matmul(square, pilots.T, scaled, CONJUGATE | LOWER)
+    matmul(block, pilots[: len(means)].T, means, SET)
+
+
+@step
 def _cavities(
     most_strangers: int,
     y: np.ndarray,
@@ -177,19 +184,19 @@ def _cavities(
         v_i = 1 / a_i - gamma_i,    r_i = m_i + phi_i^H C^-1 (y - Phi m) / a_i,
 
     and return the factor by which the likelihood's fixed-point rule would change the noise variance.
+    `squares[0]` and `blocks[0]` come from `_sum_sites`.
     """
     length, antennas = y.shape
-    for j in range(len(pilots)):
-        combine(scaled[j], gamma[j], pilots[j], 0.0, pilots[j])
-    matmul(squares[0], pilots.T, scaled, CONJUGATE | LOWER)  # conj(C)
     for n in range(length):
         squares[0, n, n] += noise
-        combine(blocks[0, n], 1.0, y[n], 0.0, y[n])
+        combine(blocks[0, n], 1.0, y[n], -1.0, blocks[0, n])
     whiten(squares[0], squares[1], length)
-    matmul(blocks[0], pilots.T, means, SUBTRACT)
     matmul(blocks[1], squares[1], blocks[0], CONJUGATE)  # the whitened residual
     _deflate(most_strangers, blocks[1], squares[0], squares[1], blocks[0][:1])
-    matmul(scaled, pilots, squares[0], SET)  # the whitened pilots
+    stripe = (length + 31) // 32 * 8
+    for start in range(0, length, stripe):  # the whitened pilots. Until it is deflated, the whitener is triangular
+        depth = length if most_strangers else start + stripe
+        matmul(scaled[:, start : start + stripe], pilots[:, :depth], squares[0][:depth, start : start + stripe], SET)
     matmul(cavities, scaled, blocks[1], CONJUGATE)
     for j in range(len(pilots)):
         inverse = 1 / max(energy(scaled[j]), 1e-20)
@@ -220,93 +227,3 @@ def _deflate(most: int, whitened: np.ndarray, whitener: np.ndarray, scratch: np.
             for m in range(length):
                 image[0, n] += share * whitener[n, m] * left[0, m].conjugate()
         matmul(whitener, image.T, left, SUBTRACT)
-
-
-@step
-def _refit(
-    cavity: np.ndarray,
-    v: float,
-    variances: np.ndarray,
-    scale: float,
-    gain: float,
-    basis: np.ndarray,
-    doubt: float,
-    noise: float,
-    loudest: float,
-    prior: float,
-    scratch: np.ndarray,
-    weights: np.ndarray,
-) -> tuple[float, float, float]:
-    """One UE's log-odds, floor and new site variance. The new site mean replaces the cavity."""
-    antennas = len(variances)
-    rank = 0
-    while rank < antennas and variances[rank] * scale > 0.1 * v:
-        rank += 4
-    rank = min(rank, antennas)
-    modes, whole, logdet = scratch[:1, :rank], energy(cavity[0]), _logdet(variances[:rank], scale / v)
-    quiet = gain > 0 and whole < (antennas + 3 * math.sqrt(antennas)) * v
-    if quiet and prior + whole / v - logdet < _SILENT:  # even if R explained all of the cavity
-        return prior + whole / v - logdet, 0.0, 0.0
-    project(modes, cavity, basis)
-
-    fitting = (
-        prior
-        + _explained(modes[0], variances, scale, v, weights[0])
-        - logdet
-        + (-doubt if doubt < 0.01 else math.log1p(-doubt))
-    )
-    floor, straying, level = max(min(whole / antennas - v - gain / 2, loudest), gain / 4, noise), -np.inf, 0.0
-    if not quiet:
-        level = floor / (floor + v)
-        straying = prior + math.log(doubt) - FLOOR_COST + whole * level / v + antennas * math.log1p(-level)
-        straying += _explained(modes[0], variances, scale / 2, floor + v, weights[1])
-        straying -= _logdet(variances[:rank], scale / (2 * (floor + v)))
-    best = max(fitting, straying)
-    if best < _SILENT - 1:
-        return best, 0.0, 0.0
-    log_odds = best + math.log1p(math.exp(min(fitting, straying) - best)) if straying > best - 20 else best
-    p_fit = 1 / (1 + math.exp(-log_odds))
-    p_stray = p_fit * math.exp(straying - log_odds) if straying > best - 20 else 0.0
-    p_fit -= p_stray
-
-    # The posterior mean is `shrink` times each strong mode, and `p_stray * level` times everything else.
-    outside, variance, slope = whole, 0.0, p_stray * level
-    for n in range(rank):
-        one, other = weights[0, n], level + (1 - level) * weights[1, n] if p_stray > 0 else 0.0
-        shrink, seen = p_fit * one + p_stray * other, power(modes[0, n])
-        variance += shrink * v + seen * (p_fit * one * one + p_stray * other * other - shrink * shrink)
-        outside, weights[0, n] = outside - seen, shrink - slope
-    variance += (antennas - rank) * slope * v + max(outside, 0.0) * (p_stray * level * level - slope * slope)
-
-    # Divide the cavity out. A site wider than twice the UE's own power only destabilises the others.
-    widest = 2 * (gain + (floor if p_stray > 0.1 * p_fit else 0.0))
-    ratio = min(max(variance / (antennas * v), 0.0), widest / (widest + v))
-    boost = 1 / (1 - ratio)
-    combine(cavity[0], (slope - ratio) * boost, cavity[0], 0.0, cavity[0])
-    if log_odds > -6:
-        for n in range(rank):
-            modes[0, n] *= weights[0, n] * boost
-        vecmat(cavity, modes, basis[:rank], ADD)
-    return log_odds, floor if straying > fitting else 0.0, v * ratio * boost
-
-
-@step
-def _explained(modes: np.ndarray, variances: np.ndarray, scale: float, white: float, weights: np.ndarray) -> float:
-    """What adding `scale * variances` to a `white` covariance takes off r^H Cov^-1 r. Sets the Wiener weights."""
-    explained = 0.0
-    for n in range(len(modes)):
-        weights[n] = 1 - white / (white + scale * variances[n])
-        explained += power(modes[n]) * weights[n]
-    return explained / white
-
-
-@step
-def _logdet(variances: np.ndarray, scale: float) -> float:
-    """log det(I + scale * diag(variances)), with one logarithm for every sixteen modes."""
-    logdet = 0.0
-    for start in range(0, len(variances), 16):
-        product = 1.0
-        for variance in variances[start : start + 16]:
-            product *= 1 + scale * variance
-        logdet += math.log(product)
-    return logdet

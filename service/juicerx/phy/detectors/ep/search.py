@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
-from juicerx.phy.detectors.ep.propagation import FLOOR_COST, MOST_ACTIVE
 from juicerx.phy.kernels import sweep
 from juicerx.phy.kernels.jit import kernel, part
+from juicerx.phy.kernels.sites import FLOOR_COST, MOST_ACTIVE
 from juicerx.phy.mmse import Posterior, Table, joint_posterior
 from juicerx.phy.problem import Problem
 
@@ -29,7 +29,7 @@ def search(table: Table, most_steps: int, crowd: float = math.inf) -> tuple[np.n
     problem, start = table.problem, table.posterior()  # flips leave rounding errors, so it is read before any
     found, changed, crowded = _search(
         table.entries, table.edges, table.active, table.rows, problem.floors, problem.doubt,
-        *problem.seen_counts(), MOST_ACTIVE, FLOOR_COST, most_steps, crowd, _GUMBEL,
+        *problem.seen_counts(), most_steps, crowd, _GUMBEL,
     )  # fmt: skip
     return found, joint_posterior(problem, table.rows[found > 0.5]) if changed else start, crowded
 
@@ -57,8 +57,6 @@ def _search(
     doubt: np.ndarray,
     seen_active: float,
     seen_silent: float,
-    most_active: float,
-    floor_cost: float,
     most_steps: int,
     crowd: float,
     gumbel: np.ndarray,
@@ -71,9 +69,9 @@ def _search(
     count, room = len(rows), 2 * _MOST_CLIMBS + most_steps + len(rows) + 1
     priors, offsets, gains = np.empty(count), np.empty(count), np.empty(count)
     for k, row in enumerate(rows):
-        others = min(k, most_active * (len(floors) - 1))
+        others = min(k, MOST_ACTIVE * (len(floors) - 1))
         priors[k] = math.log((others + seen_active) / (len(floors) - 1 - others + seen_silent))
-        offsets[k] = math.log(doubt[row]) - floor_cost if floors[row] > 0 else 0.0
+        offsets[k] = math.log(doubt[row]) - FLOOR_COST if floors[row] > 0 else 0.0
     sets, scores, log_odds = np.empty((room, count), np.bool_), np.zeros(room), np.empty((room, count))
     walk = _Walk(table, edges, active, priors, offsets, gains, sets, scores, log_odds)
     _note(walk, sets[0], log_odds[0])
