@@ -1,5 +1,6 @@
 """Runs the application on uvicorn, in one process or several."""
 
+import gc
 import ipaddress
 import logging
 import multiprocessing
@@ -69,8 +70,11 @@ def worker() -> ASGIApp:
 
 
 def _application(settings: Settings) -> ASGIApp:
+    gc.disable()  # imports leave little garbage, and looking for it is an eighth of the time to start
     from juicerx.api.app import create_app  # the parent of several workers never needs numba
 
+    gc.freeze()
+    gc.enable()
     sys.setswitchinterval(0.0002)  # how long background work may keep a block waiting for the GIL
     return create_app(settings)
 
