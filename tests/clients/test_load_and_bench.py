@@ -7,7 +7,7 @@ import numpy as np
 
 from helpers import blocks_of, juicerx
 from juicerx import Receiver
-from juicerx_clients.bench import solving
+from juicerx_clients.bench import serving, solving
 from juicerx_clients.bench.numpy_baseline import NumpyBaseline
 from juicerx_clients.load.generator import drive
 from juicerx_clients.load.runs import Load
@@ -72,3 +72,9 @@ def test_the_bench_puts_accuracy_beside_every_time():
     rows = list(solving.detectors("paper", 0.01))
     assert len(rows) == 9
     assert all(row["p50_ms"] > 0 and row["srr"] > 0.7 and row["nase_db"] < -8 for row in rows)
+
+
+def test_the_bench_times_the_real_service_around_its_solve():
+    report = serving.measure(0.01)
+    assert 0 < report["solve_ms"] < report["msgpack_ms"]
+    assert all(0 < report[run]["p99_ms"] <= report[run]["worst_ms"] for run in ("learning_on", "ten_cells"))

@@ -1,5 +1,6 @@
 """In-process timings on one core. Rivals take turns on the same blocks, so that a noisy machine slows them alike."""
 
+import tempfile
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator, Mapping
@@ -11,7 +12,10 @@ from typing import Any
 import numpy as np
 
 from juicerx import Receiver
+from juicerx.cells.station import Station
 from juicerx.phy.detectors import DETECTORS
+from juicerx.phy.options import Options
+from juicerx.phy.ues import cell_ues
 from juicerx_clients.bench.numpy_baseline import NumpyBaseline
 from juicerx_clients.evaluation.oracles import Oracle
 from juicerx_clients.evaluation.score import Score
@@ -24,7 +28,6 @@ SIZES = {
     "large": Scenario(ues=2000, antennas=64, pilot_length=100, active=100),
 }
 BASELINE, ESTIMATOR = "NumPy baseline", "MMSE alone"
-_TURNS = 5
 
 Solver = Callable[[Block], tuple[np.ndarray, np.ndarray]]
 
@@ -68,16 +71,16 @@ def detectors(size: str, seconds: float) -> Iterator[dict[str, Any]]:
 
 
 def _take_turns(
-    solvers: Mapping[str, Solver], simulation: Simulation, seconds: float
+    solvers: Mapping[str, Solver], simulation: Simulation, seconds: float, turns: int = 5
 ) -> dict[str, tuple[list[float], Score]]:
     results: dict[str, tuple[list[float], Score]] = {name: ([], Score()) for name in solvers}
     blocks: list[Block] = []
-    for turn in range(1, _TURNS + 1):
+    for turn in range(1, turns + 1):
         for name, solve in solvers.items():
             times_ms, score = results[name]
             answers, first = [], len(times_ms)
             spent = sum(times_ms)
-            while spent < 1e3 * seconds * turn / _TURNS:
+            while spent < 1e3 * seconds * turn / turns:
                 if len(times_ms) == len(blocks):
                     blocks += map(simulation.block, range(len(blocks), len(blocks) + 50))
                 began = time.perf_counter()
@@ -93,7 +96,7 @@ def learning_cost(seconds: float) -> float:
     """Mean time a block with learning on, closing of windows included, over that with learning off."""
     simulation = Simulation()
     solvers = {str(learn): _solver(Receiver(**simulation.cell(), learn=learn)) for learn in (True, False)}
-    on, off = (np.mean(times_ms) for times_ms, _ in _take_turns(solvers, simulation, 3 * seconds).values())
+    on, off = (np.mean(times_ms) for times_ms, _ in _take_turns(solvers, simulation, 3 * seconds, 100).values())
     return float(on / off)
 
 
@@ -112,6 +115,25 @@ def scaling(seconds: float) -> dict[str, float]:
         "memory": sizes[1] / sizes[0],
         "memory_over_covariances": sizes[1] / simulation.covariances.nbytes,
     }
+
+
+def memory_of_ten_times_the_cells() -> float:
+    """What a service holds for twenty cells, over what it holds for two."""
+    simulation, sizes = Simulation(), []
+    members = cell_ues(simulation.pilots, simulation.scenario.antennas, simulation.covariances, simulation.powers)
+    with tempfile.TemporaryDirectory() as folder:
+        station = Station(f"{folder}/bench.db")
+        for cell in range(23):
+            station.store.put_cell(str(cell), simulation.scenario.antennas, members, Options())
+        station.snapshots.refresh("0")  # the first also fills caches that all share
+        for cells in range(1, 3), range(3, 23):
+            tracemalloc.start()
+            for cell in cells:
+                station.snapshots.refresh(str(cell))
+            sizes.append(tracemalloc.get_traced_memory()[0])
+            tracemalloc.stop()
+        station.stop()
+    return sizes[1] / sizes[0]
 
 
 def _blocks_a_second(start_at: float, seconds: float) -> float:

@@ -15,6 +15,7 @@ def bench(
     from juicerx.phy import checks
     from juicerx.phy.threads import one_blas_thread
     from juicerx_clients.bench import serving, solving
+    from juicerx_clients.bench.cores import one_core
 
     chosen = [checks.choice("--sizes", size.strip(), solving.SIZES) for size in sizes.split(",")]
     with one_blas_thread:
@@ -24,10 +25,12 @@ def bench(
             "detectors": lambda: [row for size in chosen for row in solving.detectors(size, seconds)],
             "learning_on_over_off": lambda: solving.learning_cost(seconds),
             "ten_times_the_ues": lambda: solving.scaling(seconds),
-            "blocks_a_second": lambda: solving.throughput(2 * seconds),
-            "service": lambda: serving.round_trips(int(1000 * seconds)),
+            "ten_times_the_cells": lambda: {"memory": solving.memory_of_ten_times_the_cells()},
+            "service": lambda: serving.measure(seconds),
         }
-        report = {name: parts[name]() for name in terminal.progress(parts, "Measuring")}
+        with one_core():
+            report = {name: parts[name]() for name in terminal.progress(parts, "Measuring on one core")}
+        report["blocks_a_second"] = solving.throughput(2 * seconds)
     if as_json:
         terminal.print_json(report)
         return
@@ -38,9 +41,10 @@ def bench(
             for row in report.pop("detectors")
         ]
     )
-    flat = [
-        (f"{name} {part}", figure)
-        for name, value in report.items()
-        for part, figure in (value if isinstance(value, dict) else {"": value}).items()
-    ]
-    terminal.print_table(["", ""], [[name.replace("_", " "), terminal.figure(figure)] for name, figure in flat])
+    terminal.print_table(["", ""], _rows(report))
+
+
+def _rows(value: Any, name: str = "") -> list[list[str]]:
+    if not isinstance(value, dict):
+        return [[name.strip().replace("_", " "), terminal.figure(value)]]
+    return [row for key, inner in value.items() for row in _rows(inner, f"{name} {key}")]
