@@ -5,6 +5,7 @@ from helpers import blocks_of, eventually
 from juicerx import Receiver
 from juicerx.cells import journal
 from juicerx.cells.station import Station
+from juicerx.cells.window import Arrival
 from juicerx.phy.options import Options
 from juicerx.phy.ues import cell_ues
 from juicerx_clients.simulator import Scenario, Simulation
@@ -33,8 +34,8 @@ def station_on(store):
         station.stop()
 
 
-def feed(station, indices):
-    snapshot = station.snapshots.refresh("c")
+def feed(station, indices, name="c"):
+    snapshot = station.snapshots.refresh(name)
     for index in indices:
         station.receive(snapshot, snapshot.options, BLOCKS[index].y, index)
 
@@ -93,6 +94,27 @@ def test_folding_a_long_window_changes_nothing(station_on, monkeypatch):
         feed(station, indices)
         close(station)
     assert_learned_as_one_process_would(station)
+
+
+def test_cells_stored_together_stay_apart_and_a_replaced_one_holds_up_none(station_on):
+    station, members = station_on(), cell_ues(BUSY.pilots, 8, None, BUSY.powers)
+    for name, count in ("replaced", 9), ("other", 5):
+        station.store.put_cell(name, 8, members, Options(BUSY.noise_variance))
+        feed(station, range(count), name)
+    feed(station, range(61))
+    station.store.put_cell("replaced", 8, members, Options())
+    close(station)
+    assert_learned_as_one_process_would(station)
+    assert [station.store.describe_cell(name)["window_blocks"] for name in ("replaced", "other", "c")] == [0, 5, 1]
+
+
+def test_a_retry_is_known_for_the_last_4096_blocks_however_they_were_stored(station_on):
+    station = station_on()
+    station.store.change_options("c", {"window": 10**6})
+    cell = "c", station.snapshots.refresh("c").cell_id
+    for indices in range(3000), range(3000, 5000), [904, 4999], [903]:
+        journal.append(station._database, {cell: [Arrival(index, 2**64 - 1 - index) for index in indices]})
+    assert station.store.describe_cell("c")["window_blocks"] == 5001
 
 
 def test_an_operators_write_voids_earlier_traffic(station_on):
