@@ -89,7 +89,7 @@ def detect(
                 remote = stack.enter_context(passing_cell(stack.enter_context(Client(url)), "detect", known))
                 replies = replay.on_service(remote, blocks, numbered=True)
             else:
-                flags.prepare_kernels()
+                flags.prepare_kernels([detector])
                 replies = replay.in_process(known, blocks)
         counts, examples = Counter[str](), dict[str, str]()
         results.write_replies(output, _counted(terminal.progress(replies, "Detecting", blocks.count), counts, examples))
@@ -102,10 +102,12 @@ def detect(
 
 
 def _counted(replies: Iterable["Reply"], counts: Counter[str], examples: dict[str, str]) -> Iterator["Reply"]:
+    from juicerx.phy.reception import kind_of
+
     for reply in replies:
         counts[""] += len(reply.active)
         for warning in reply.warnings:
-            counts[kind := warning.partition(":")[0]] += 1
+            counts[kind := kind_of(warning)] += 1
             examples.setdefault(kind, f"block {reply.index} does: {warning}")
         yield reply
 

@@ -65,7 +65,7 @@ def check_output(flag: str, path: Path, suffixes: Collection[str]) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
 
 
-def prepare_kernels() -> None:
+def prepare_kernels(detectors: Collection[str] | None = None) -> None:
     from juicerx.phy.warmup import COMPILING, warm_up
 
-    warm_up(lambda: terminal.note(COMPILING))
+    warm_up(lambda: terminal.note(COMPILING), detectors)

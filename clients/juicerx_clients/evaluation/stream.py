@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from juicerx.phy.reception import kind_of
 from juicerx.phy.threads import one_blas_thread
 from juicerx_clients.client import RemoteCell
 from juicerx_clients.evaluation.oracles import Oracle
@@ -31,7 +32,7 @@ def stream(cell: RemoteCell, simulation: Simulation, indices: Iterable[int]) -> 
                 began = time.perf_counter()
                 reply = cell.receive(block.y, index=index)
                 times_ms.append((reply.solve_ms, 1e3 * (time.perf_counter() - began)))
-                warnings.update(warning.partition(":")[0] for warning in reply.warnings)
+                warnings.update(map(kind_of, reply.warnings))
                 score.add(block, reply.active, reply.channels)
                 ideal.add(block, block.active, oracle.mmse(block))
     solve, trip = ({"p50": p50, "p99": p99} for p50, p99 in np.percentile(times_ms, [50, 99], axis=0).T.tolist())

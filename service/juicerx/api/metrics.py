@@ -10,6 +10,7 @@ from prometheus_client.registry import Collector
 
 from juicerx.cells.store import Store
 from juicerx.errors import Unavailable
+from juicerx.phy.reception import kind_of
 
 _SECONDS = (1e-4, 2e-4, 3e-4, 4e-4, 5e-4, 6e-4, 8e-4, 1e-3, 1.5e-3, 2e-3, 3e-3, 5e-3, 0.01, 0.03, 0.1, 0.3, 1, 10)
 _OWN = CollectorRegistry()
@@ -34,7 +35,7 @@ def count_block(reply: dict[str, Any], seconds: float) -> None:
     if reply["warnings"]:
         _POOR_FITS.inc()
         for warning in reply["warnings"]:
-            _WARNINGS.labels(warning.partition(":")[0]).inc()
+            _WARNINGS.labels(kind_of(warning)).inc()
 
 
 class _FromStore(Collector):

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 
+def kind_of(warning: str) -> str:
+    return warning.partition(":")[0]
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Channel estimates, a row a UE.

@@ -1,6 +1,6 @@
 """Compile or load every kernel before the first block needs it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import numpy as np
 from numba.core import event
@@ -29,7 +29,7 @@ class _FirstCompile(event.Listener):
         pass
 
 
-def warm_up(on_compile: Callable[[], None] = lambda: None) -> None:
+def warm_up(on_compile: Callable[[], None] = lambda: None, detectors: Collection[str] | None = None) -> None:
     """`on_compile` is called once if the disk cache lacks something, which means a wait."""
     rng = np.random.default_rng(0)
     pilots, channels = np.exp(2j * np.pi * rng.random((2, 8, 8)))
@@ -37,7 +37,7 @@ def warm_up(on_compile: Callable[[], None] = lambda: None) -> None:
     y = pilots[:2].T @ channels[:2] + 1e-3 * channels
     with event.install_listener("numba:compile", _FirstCompile(on_compile)):
         for noise_variance in (1e-2, 1e-6):  # one for each precision
-            for detector in DETECTORS:
+            for detector in detectors or DETECTORS:
                 receive(model, Options(noise_variance, detector=detector), y)
             iterative_posterior(Problem.of(model, y, noise_variance), np.arange(2))
         trained(Ue(pilots[0]), Memories.empty(1, 8), 8, channels, 0.0)

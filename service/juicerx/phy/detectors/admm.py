@@ -9,11 +9,9 @@ max_iterations      inner iterations in all: l_max * k_max
 threshold           the share of its mean power above which a UE is active
 """
 
-import math
-
 from juicerx.phy.detectors.admm_kernel import solve
 from juicerx.phy.detectors.detection import Detection
-from juicerx.phy.detectors.sparse import CONVEX_THRESHOLD, UnitGain, law
+from juicerx.phy.detectors.sparse import CONVEX_THRESHOLD, UnitGain, law, size_at
 from juicerx.phy.problem import Problem
 
 
@@ -88,7 +86,7 @@ def cov_admm(
 
 
 def cov_admm_defaults(sigma: float, antennas: int) -> dict[str, float]:
-    size = math.sqrt(antennas / 20)
+    size = size_at(antennas)
     return {
         "beta1": law(sigma, 1.41, 1.18) * size**2,
         "beta2": law(sigma, 2.7e-5, 1.04) / size**2,

@@ -17,6 +17,11 @@ def law(sigma: float, at_13_db: float, slope: float) -> float:
     return at_13_db * min(max(sigma / 10 ** (-13 / 20), 0.03), 10) ** slope
 
 
+def size_at(antennas: int) -> float:
+    """A channel's norm over what it is at the paper's 20 antennas. Defaults scale with it by dimension."""
+    return math.sqrt(antennas / 20)
+
+
 @dataclass(frozen=True)
 class UnitGain:
     """A block scaled so that the UEs' mean gain is 1. Hyperparameters are stated in these units."""
@@ -56,8 +61,7 @@ class UnitGain:
 
     @property
     def size(self) -> float:
-        """A channel's norm over what it is at the paper's 20 antennas. Defaults scale with it by dimension."""
-        return math.sqrt(self.y.shape[1] / 20)
+        return size_at(self.y.shape[1])
 
     @property
     def tolerance(self) -> float:
