@@ -15,6 +15,7 @@ from juicerx.phy.threads import parts
 
 _WHITE_SAMPLES = 0.5  # imagined white snapshots mixed into a few real ones, so that no direction is ruled out
 _SPECTRUM_STEPS = 5  # more only fit noise
+_FEW = 50  # snapshots, up to which the spectrum keeps its floor: on 3GPP channels that saves detection errors
 
 
 def contradictions(covariances: np.ndarray, sums: np.ndarray) -> np.ndarray:
@@ -37,11 +38,11 @@ def _estimate(sums: np.ndarray) -> np.ndarray:
     signal = (1 - share) * (samples - noise[:, None, None] * eye) + share * gain * eye
     structured = _fit_spectrum(signal + noise[:, None, None] * eye, noise, counts)
     excess, deviation = _distance(structured, samples, noise, counts)
-    trust = np.maximum(excess - deviation, 0) / (np.maximum(excess, 0) + size**2)
-    found, mixed = structured + trust[:, None, None] * (signal - structured), trust > 0
-    values, vectors = np.linalg.eigh(found[mixed])  # taking the noise out can leave negative eigenvalues
-    found[mixed] = (vectors * np.maximum(values, 0)[:, None]) @ _adjoint(vectors)
-    return ((found + _adjoint(found)) / 2 + 0.1 * share * gain * eye) * scale[:, None, None]
+    trust = (np.maximum(excess - deviation, 0) / (np.maximum(excess, 0) + size**2))[:, None, None]
+    values, vectors = np.linalg.eigh(structured + trust * (signal - structured))
+    values = np.maximum(values, 0.1 * share[:, 0] * gain[:, 0])
+    found = (vectors * values[:, None]) @ _adjoint(vectors) * scale[:, None, None]
+    return (found + _adjoint(found)) / 2
 
 
 def _distance(
@@ -58,7 +59,7 @@ def _fit_spectrum(samples: np.ndarray, noise: np.ndarray, counts: np.ndarray) ->
     """Maximise the Gaussian likelihood of sum_g p_g a_g a_g^H + noise I over p >= 0, by multiplicative steps.
 
     A beam that is mostly noise would shrink by only its signal's share a step, and leave a false floor that costs
-    accuracy and time. So its step is lengthened by that share, as far as the number of snapshots can resolve.
+    accuracy and time. So as snapshots mount up, its step is divided by that share.
     """
     size = samples.shape[1]
     steering, lags, eye = _steering(size), np.subtract.outer(np.arange(size), np.arange(size)), np.eye(size)
@@ -74,7 +75,7 @@ def _fit_spectrum(samples: np.ndarray, noise: np.ndarray, counts: np.ndarray) ->
         return np.concatenate([first, first[:, :0:-1].conj()], axis=1)[:, lags]
 
     spectrum = np.maximum(beam_powers(samples) / size - 0.9 * noise[:, None], 0.02 * noise[:, None]) / len(steering)
-    least_share = np.clip(2 / np.sqrt(counts), 0.1, 1)[:, None]
+    least_share = np.clip(_FEW / counts, 0.1, 1)[:, None]
     for _ in range(_SPECTRUM_STEPS):
         inverse = np.linalg.inv(covariances(spectrum) + noise[:, None, None] * eye)
         expected, noisy, found = beam_powers(np.stack([inverse, inverse @ inverse, inverse @ samples @ inverse]))
