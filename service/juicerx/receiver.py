@@ -9,6 +9,7 @@ from juicerx.cells.window import Arrival, Window, fingerprint
 from juicerx.errors import InvalidInput
 from juicerx.phy import checks, learning, pipeline
 from juicerx.phy.model import Model
+from juicerx.phy.observation import Observation, joined
 from juicerx.phy.options import LARGEST_INDEX, Options
 from juicerx.phy.reception import Reception
 from juicerx.phy.threads import one_blas_thread
@@ -67,7 +68,7 @@ class Receiver:
             self._ues = cell_ues(pilots, antennas, covariances, powers, covariance_samples)
             self._model = Model.empty(len(self._ues[0].pilot), antennas).changed(self._ues)
         self._window = Window()
-        self._observations: list[learning.Observation] = []
+        self._observations: list[Observation] = []
         self._memories: learning.Memories | None = None
 
     def receive(
@@ -107,7 +108,7 @@ class Receiver:
         ues = list(self._ues.values())  # an id is its row
         self._memories = self._memories or learning.Memories.empty(len(ues), self._model.antennas)
         if self._observations:
-            learning.remember(self._memories, ues, learning.joined(self._observations))
+            learning.remember(self._memories, ues, joined(self._observations))
             self._observations.clear()
         if publish and (learned := learning.conclude(self._memories, ues)):
             self._ues |= learned

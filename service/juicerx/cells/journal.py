@@ -16,6 +16,7 @@ from juicerx.cells.window import REMEMBERED, Arrival
 from juicerx.phy import learning
 from juicerx.phy.model import Ue
 from juicerx.phy.moments import COUNT
+from juicerx.phy.observation import Observation
 
 # In a long window, stored snapshots are summed into each UE's fixed-size memory whenever they pass this size.
 _FOLD_BYTES, _FOLD_ROWS = 16 << 20, 500
@@ -47,7 +48,7 @@ def append(database: Database, arrivals: Mapping[tuple[str, str], Sequence[Arriv
 
 def _admit(
     cell: sa.Row, arrivals: Sequence[Arrival]
-) -> tuple[dict[str, Any], dict[int, list[tuple[int, learning.Observation]]]]:
+) -> tuple[dict[str, Any], dict[int, list[tuple[int, Observation]]]]:
     """The window's new columns, and what the arrivals teach, by the serial of their window."""
     window = rows.window_of(cell, [arrival.fingerprint for arrival in arrivals])
     length, retries, by_serial = rows.options_of(cell).window, len(window.seen), defaultdict(list)
@@ -67,8 +68,9 @@ def counts(database: Database) -> dict[str, tuple[int, int | None]]:
 
 
 def overdue(database: Database, seconds: float) -> list[str]:
-    """Cells whose stored snapshots have piled up, or with a window that ended this long ago and was never published:
-    its process may have died.
+    """Cells whose stored snapshots have piled up, or whose window ended `seconds` ago and is still unpublished.
+
+    The process that should have published it may have died.
     """
     waiting = sa.and_(windows.c.published < windows.c.serial, windows.c.ended_at <= time.time() - seconds)
     too_many = sa.or_(sa.func.count() > _FOLD_ROWS, sa.func.sum(observations.c.size) > _FOLD_BYTES)
@@ -119,7 +121,7 @@ def _learn(
         records = np.frombuffer(chunk, rows.observation_type(antennas))
         places = np.searchsorted(ids, records["ue"]).clip(max=len(ids) - 1)
         places[(ids[places] != records["ue"]) | (records["version"] < written[places])] = -1
-        seen = learning.Observation(places, records["snapshot"], records["noise"], records["weight"])
+        seen = Observation(places, records["snapshot"], records["noise"], records["weight"])
         learning.remember(memories, before, seen)
     touched = np.flatnonzero(memories.recent[:, COUNT]).tolist()
     learned = learning.conclude(memories, before) if ended else {}

@@ -5,7 +5,7 @@ from collections import deque
 
 from juicerx.cells.snapshots import Snapshot
 from juicerx.cells.window import REMEMBERED, Arrival, advanced
-from juicerx.phy.learning import Observation
+from juicerx.phy.observation import Observation
 
 _MOST_BYTES = 32 << 20  # while the store is down, the oldest blocks make room
 

@@ -9,9 +9,9 @@ from juicerx.phy.detectors import DETECTORS
 from juicerx.phy.detectors.detection import Detection
 from juicerx.phy.diagnosis import Diagnosis, diagnose
 from juicerx.phy.estimators import least_squares
-from juicerx.phy.learning import Observation, observe
 from juicerx.phy.mmse import Posterior, joint_posterior
 from juicerx.phy.model import Model
+from juicerx.phy.observation import Observation, observe
 from juicerx.phy.options import Options
 from juicerx.phy.problem import Problem
 from juicerx.phy.reception import Reception
