@@ -16,6 +16,7 @@ from juicerx.cells.station import Station
 from juicerx.phy.detectors import DETECTORS
 from juicerx.phy.options import Options
 from juicerx.phy.ues import cell_ues
+from juicerx_clients.bench.cores import one_core
 from juicerx_clients.bench.numpy_baseline import NumpyBaseline
 from juicerx_clients.evaluation.oracles import Oracle
 from juicerx_clients.evaluation.score import Score
@@ -134,6 +135,14 @@ def memory_of_ten_times_the_cells() -> float:
             tracemalloc.stop()
         station.stop()
     return sizes[1] / sizes[0]
+
+
+def second_core(seconds: float) -> dict[str, float]:
+    """The large cell's median milliseconds on one core, and with two to use."""
+    simulation = Simulation(SIZES["large"])
+    solve = _solver(Receiver(**simulation.cell(), learn=False))
+    results = _take_turns({"one_core_ms": one_core()(solve), "two_cores_ms": solve}, simulation, seconds)
+    return {name: float(np.median(times_ms)) for name, (times_ms, _) in results.items()}
 
 
 def _blocks_a_second(start_at: float, seconds: float) -> float:

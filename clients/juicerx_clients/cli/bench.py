@@ -31,6 +31,8 @@ def bench(
         with one_core():
             report = {name: parts[name]() for name in terminal.progress(parts, "Measuring on one core")}
         report["blocks_a_second"] = solving.throughput(2 * seconds)
+        if "large" in chosen:
+            report["large_cell"] = solving.second_core(seconds)
     if as_json:
         terminal.print_json(report)
         return
