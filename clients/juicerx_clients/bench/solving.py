@@ -3,10 +3,11 @@
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from multiprocessing import get_context
+from threading import Barrier
 from typing import Any
 
 import numpy as np
@@ -145,20 +146,24 @@ def second_core(seconds: float) -> dict[str, float]:
     return {name: float(np.median(times_ms)) for name, (times_ms, _) in results.items()}
 
 
-def _blocks_a_second(start_at: float, seconds: float) -> float:
-    simulation = Simulation()
-    receiver, blocks, done = Receiver(**simulation.cell(), learn=False), [simulation.block(n).y for n in range(200)], 0
+def _count_blocks(barrier: Barrier, turns: Sequence[bool], seconds: float) -> list[int]:
+    """How many blocks it solves in each turn, sitting out those that are false."""
+    simulation, counts = Simulation(), []
+    receiver, blocks = Receiver(**simulation.cell(), learn=False), [simulation.block(n).y for n in range(200)]
     receiver.receive(blocks[0])
-    time.sleep(max(start_at - time.time(), 0))
-    began = time.perf_counter()
-    while time.perf_counter() - began < seconds:
-        receiver.receive(blocks[done % 200])
-        done += 1
-    return done / seconds
+    for working in turns:
+        barrier.wait(120)
+        done, ends = 0, time.perf_counter() + seconds
+        while working and time.perf_counter() < ends:
+            receiver.receive(blocks[done % 200])
+            done += 1
+        counts.append(done)
+    return counts
 
 
 def throughput(seconds: float) -> dict[str, float]:
-    """Blocks a second from one process, and from two at once."""
-    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-        two = sum(pool.map(_blocks_a_second, [time.time() + 4] * 2, [seconds] * 2))
-        return {"one_worker": pool.submit(_blocks_a_second, 0, seconds).result(), "two_workers": two}
+    """Blocks a second from one process, and from two at once, by turns."""
+    context, turns = get_context("spawn"), [[True, True] * 10, [False, True] * 10]
+    with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
+        counts = np.sum(list(pool.map(_count_blocks, [manager.Barrier(2)] * 2, turns, [seconds / 10] * 2)), axis=0)
+    return {"one_worker": float(counts[::2].sum() / seconds), "two_workers": float(counts[1::2].sum() / seconds)}
