@@ -12,10 +12,12 @@ from juicerx.errors import TooLarge
 _SMALL = 1 << 16  # bodies up to here are bounded by the number of requests, so an upload never crowds blocks out
 _IDLE_SECONDS = 60
 
+Headers = list[tuple[bytes, bytes]]
 
-def header(request: Request, name: bytes) -> str:
+
+def header(headers: Headers, name: bytes) -> str:
     """The first of that lower-case name, or nothing; several times quicker than `request.headers`."""
-    for key, value in request.scope["headers"]:
+    for key, value in headers:
         if key == name:
             return value.decode("latin-1")
     return ""
@@ -27,7 +29,7 @@ class Bodies:
 
     async def read(self, request: Request) -> bytes:
         """Bytes are counted as they come, since a length need not be declared. `release` must follow."""
-        declared = header(request, b"content-length")
+        declared = header(request.scope["headers"], b"content-length")
         self._check(int(declared) if declared.isdecimal() else 0)
         parts, size, message = [], 0, await request.receive()
         while message["type"] == "http.request":

@@ -11,7 +11,7 @@ from fastapi import Request, Response
 from pydantic import BaseModel, ValidationError
 
 from juicerx.api import codec
-from juicerx.api.bodies import header
+from juicerx.api.bodies import Headers, header
 from juicerx.api.problems import UnsupportedType
 from juicerx.api.schemas import CellOptions
 from juicerx.cells.snapshots import Snapshot
@@ -22,7 +22,7 @@ B = TypeVar("B", bound=BaseModel)
 
 CELL_NAME = re.compile(r"\w[\w.:-]{0,63}")
 LARGEST_UE = 999_999
-_INLINE_BYTES = 1 << 16  # larger bodies are parsed off the event loop
+INLINE_BYTES = 1 << 16  # larger bodies are parsed off the event loop
 _MEDIA_TYPES = {
     codec.JSON: codec.JSON,
     "": codec.JSON,
@@ -53,18 +53,26 @@ async def snapshot_of(request: Request, name: str) -> Snapshot:
     return snapshots.current.get(name) or await asyncio.to_thread(snapshots.refresh, name)
 
 
-async def read(request: Request, schema: type[B]) -> B:
-    declared = header(request, b"content-type").partition(";")[0].strip().lower()
+def body_type(headers: Headers) -> str:
+    declared = header(headers, b"content-type").partition(";")[0].strip().lower()
     if (media_type := _MEDIA_TYPES.get(declared)) is None:
         raise UnsupportedType("Content-Type", f"got {checks.show(declared)}; expected {codec.JSON} or {codec.MSGPACK}")
-    bodies = request.app.state.bodies
+    return media_type
+
+
+def reply_type(headers: Headers) -> str:
+    return codec.MSGPACK if "msgpack" in header(headers, b"accept") else codec.JSON
+
+
+async def read(request: Request, schema: type[B]) -> B:
+    media_type, bodies = body_type(request.scope["headers"]), request.app.state.bodies
     body = await bodies.read(request)
-    if len(body) <= _INLINE_BYTES:
-        return _parse(body, media_type, schema)
-    return await asyncio.to_thread(_parse, body, media_type, schema, bodies.limit // 10)
+    if len(body) <= INLINE_BYTES:
+        return parse(body, media_type, schema)
+    return await asyncio.to_thread(parse, body, media_type, schema, bodies.limit // 10)
 
 
-def _parse(body: bytes, media_type: str, schema: type[B], most_values: int | None = None) -> B:
+def parse(body: bytes, media_type: str, schema: type[B], most_values: int | None = None) -> B:
     value = codec.loads(body, media_type, most_values)
     if not isinstance(value, dict):
         raise InvalidInput("body", f"got {checks.show(value)}; expected an object")
@@ -86,5 +94,5 @@ def _parse(body: bytes, media_type: str, schema: type[B], most_values: int | Non
 
 
 def respond(request: Request, value: Any, status: int = 200) -> Response:
-    media_type = codec.MSGPACK if "msgpack" in header(request, b"accept") else codec.JSON
+    media_type = reply_type(request.scope["headers"])
     return Response(codec.dumps(value, media_type), status, media_type=media_type)

@@ -10,7 +10,8 @@ from fastapi import FastAPI, Request
 from starlette.types import Receive, Scope, Send
 
 from juicerx.api import problems
-from juicerx.api.routes.blocks import receive_block
+from juicerx.api.bodies import Headers
+from juicerx.api.routes.blocks import answer_at_once, receive_block
 from juicerx.api.settings import Settings
 
 _BLOCKS = re.compile(r"/v1/cells/([^/]+)/blocks")
@@ -43,16 +44,31 @@ class Front:
             self._requests -= 1
             self._app.state.bodies.release(scope)
 
+    def answer_at_once(self, cell: str, headers: Headers, body: bytes) -> tuple[bytes, str] | None:
+        """A block's reply and its media type, if no other request is open and nothing is wrong with this one."""
+        try:
+            return (
+                None
+                if self._requests or self._unauthorized(headers)
+                else answer_at_once(self._app.state, cell, headers, body)
+            )
+        except Exception:  # the route meets the same error, and reports it
+            return None
+
     def _refusal(self, scope: Scope) -> Exception | None:
-        if self._key is not None:
-            scheme, _, token = dict(scope["headers"]).get(b"authorization", b"").partition(b" ")
-            if scheme.lower() != b"bearer" or not hmac.compare_digest(token.strip(), self._key):
-                got = "another key" if token else "no bearer token"
-                return problems.Unauthorized(
-                    "Authorization", f"got {got}; expected `Bearer` and the service's JUICERX_API_KEY"
-                )
+        if refusal := self._unauthorized(scope["headers"]):
+            return refusal
         if self._requests >= self._most_requests and scope["path"] != "/metrics":
             return problems.Busy(
                 None, f"got more than {self._most_requests} requests at once; expected fewer, so try again"
             )
         return None
+
+    def _unauthorized(self, headers: Headers) -> Exception | None:
+        if self._key is None:
+            return None
+        scheme, _, token = dict(headers).get(b"authorization", b"").partition(b" ")
+        if scheme.lower() == b"bearer" and hmac.compare_digest(token.strip(), self._key):
+            return None
+        got = "another key" if token else "no bearer token"
+        return problems.Unauthorized("Authorization", f"got {got}; expected `Bearer` and the service's JUICERX_API_KEY")

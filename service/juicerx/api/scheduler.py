@@ -25,6 +25,14 @@ class Scheduler:
         self.most_waiting, self.loop_turn = most_waiting, asyncio.Lock()
         self.threads = ThreadPoolExecutor(16, "solve")  # its own, so that calls to a slow store cannot fill them
         self._lanes: dict[str, Lane] = {}
+        self._skipped = 0.0  # seconds of solves that skipped the queue, which a turn of the loop forgives
+
+    def take_time(self, seconds: float) -> bool:
+        """Whether a solve of this length may skip the queue. Only a few may before the sockets are read again."""
+        before, self._skipped = self._skipped, self._skipped + seconds
+        if before <= _QUICK_SECONDS / 2 < self._skipped:
+            asyncio.get_running_loop().call_soon(setattr, self, "_skipped", 0.0)
+        return before <= _QUICK_SECONDS
 
     def lane(self, cell: str) -> "Lane":
         if cell not in self._lanes:
@@ -55,9 +63,15 @@ class Lane:
     def __exit__(self, *_: object) -> None:
         self.waiting -= 1
 
+    def solve_at_once(self, kind: object, work: Callable[[], T]) -> T | None:
+        """For when nobody waits. None if the work has to take its turn all the same."""
+        if self._is_quick(kind) and self._scheduler.take_time(self._pace):
+            return self._timed(kind, work, time.perf_counter)
+        return None
+
     async def solve(self, kind: object, work: Callable[[], T]) -> T:
         async with self._turn:
-            if self._kind != kind or self._pace > _QUICK_SECONDS:
+            if not self._is_quick(kind):
                 # Thread time leaves out waits for the GIL, but its system call is too slow for the quick path.
                 return await self._loop.run_in_executor(
                     self._scheduler.threads, self._timed, kind, work, time.thread_time
@@ -65,6 +79,9 @@ class Lane:
             await self._scheduler.loop_turn.acquire()
             self._loop.call_soon(self._scheduler.loop_turn.release)  # so sockets are read between any two solves
             return self._timed(kind, work, time.perf_counter)
+
+    def _is_quick(self, kind: object) -> bool:
+        return self._kind == kind and self._pace <= _QUICK_SECONDS
 
     def _timed(self, kind: object, work: Callable[[], T], clock: Callable[[], float]) -> T:
         began = clock()
