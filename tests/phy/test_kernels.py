@@ -76,6 +76,6 @@ def test_the_search_agrees_with_trying_every_set(index):
     marginals = softmax(scores + betaln(sets.sum(axis=1) + 0.1, 9 - sets.sum(axis=1) + 1)) @ sets
 
     problem = Problem.of(model_of(pilots, covariances), y, simulation.noise_variance)
-    found, posterior, _ = search(Table(problem, np.arange(9), np.zeros(9, bool), weak=1e-6), 1000)
+    posterior, _, _ = search(Table(problem, np.arange(9), np.zeros(9, bool), weak=1e-6), found := np.zeros(9), 1000)
     np.testing.assert_allclose(found, marginals, atol=0.12)
     assert posterior.rows.tolist() == np.flatnonzero(found > 0.5).tolist()

@@ -77,7 +77,7 @@ def _misfit_as_stated(stated: Problem, fitted: Problem, rows: np.ndarray) -> flo
 
 def _stale(problem: Problem, posterior: Posterior) -> list[int]:
     """The active UEs that have a good part of their power where their trusted covariance puts next to none."""
-    if not problem.floors[posterior.rows].any():
+    if not np.count_nonzero(problem.floors[posterior.rows]):
         return []
     model, rows = problem.model, posterior.rows
     powers = np.abs(np.vecdot(model.bases[model.slots[rows]], posterior.channels[:, None])) ** 2

@@ -43,7 +43,7 @@ def joint_mmse(
             np.arange(count),
         )
         if count * antennas <= _EXACT_MODES:
-            posterior = Table(problem, rows, np.ones(count, bool), weak=0.0).posterior()
+            posterior = Table(problem, rows, np.ones(count, bool), weak=0.0).posterior
         else:
             posterior = joint_posterior(problem, rows)
     scale = np.sqrt(problem.unit) / model.norms

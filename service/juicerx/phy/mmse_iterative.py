@@ -1,4 +1,4 @@
-"""The joint MMSE estimate for systems too large to factor. Arguments are as for `kernels.sweep.build`."""
+"""The joint MMSE estimate for systems too large to factor. Arguments are a `kernels.sweep.System`."""
 
 import math
 

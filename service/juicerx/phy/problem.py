@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from juicerx.phy.kernels.jit import short_kernel
+from juicerx.phy.kernels.posterior import Block, prior_variances
 from juicerx.phy.model import Model
 
 # Single precision serves up to this ratio of signal to noise power, and double precision beyond it.
@@ -74,9 +74,13 @@ class Problem:
     def in_double_precision(self) -> "Problem":
         return replace(self, y=self.y.astype(complex), pilots=self.pilots.astype(complex))
 
+    def for_kernels(self) -> Block:
+        model = self.model
+        return self.y, self.pilots, model.variances, self.floors, model.bases, model.slots, self.unit, self.noise
+
     def variances(self, rows: np.ndarray) -> np.ndarray:
         """The prior variance of each mode of these rows, over the noise variance."""
-        return _variances(self.model.variances, self.floors, rows, self.unit, self.noise)
+        return prior_variances(self.model.variances, self.floors, rows, self.unit, self.noise)
 
     def seen_counts(self) -> tuple[float, float]:
         """The beta prior on the activity rate, as active and silent UEs seen before.
@@ -87,12 +91,3 @@ class Problem:
             return 0.1, 1.0
         weight = len(self.pilots) + 1
         return weight * self.activity_rate, weight * (1 - self.activity_rate)
-
-
-@short_kernel
-def _variances(variances: np.ndarray, floors: np.ndarray, rows: np.ndarray, unit: float, noise: float) -> np.ndarray:
-    found = np.empty((len(rows), variances.shape[1]))
-    for k, row in enumerate(rows):
-        for n in range(variances.shape[1]):
-            found[k, n] = (variances[row, n] / unit * (0.5 if floors[row] > 0 else 1.0) + floors[row]) / noise
-    return found

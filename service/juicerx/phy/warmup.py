@@ -14,7 +14,7 @@ from juicerx.phy.pipeline import receive
 from juicerx.phy.problem import Problem
 from juicerx.phy.ues import trained
 
-COMPILING = "Compiling kernels. This takes about a minute, the first time only"
+COMPILING = "Compiling kernels. This takes a minute or two, the first time only"
 
 
 class _FirstCompile(event.Listener):

@@ -30,12 +30,12 @@ def short_kernel(function: F) -> F:
     return kernel(function, nogil=False)
 
 
-def part(function: F, **options: Any) -> F:
-    """A part of a kernel, compiled and cached within it."""
-    options |= _OPTIONS | {"no_cfunc_wrapper": True}
-    return cast(F, numba.njit(**options)(function))
+def inline(function: F) -> F:
+    """A part of a kernel that is copied into it, so that the kernels which the part calls are compiled only once."""
+    return cast(F, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def step(function: F) -> F:
-    """A part that cannot allocate. In return its array slices cost no reference counting."""
-    return part(function, _nrt=False)
+    """A part of a kernel. It cannot allocate, and in return its array slices cost no reference counting."""
+    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cfunc_wrapper": True}
+    return cast(F, numba.njit(**options)(function))

@@ -15,16 +15,18 @@ import math
 
 import numpy as np
 
-from juicerx.phy.kernels.jit import kernel, short_kernel, step
+from juicerx.phy.kernels.jit import inline, kernel, short_kernel, step
 from juicerx.phy.kernels.linalg import ADD, CONJUGATE, LOWER, SET, SUBTRACT, matmul, vecmat, whiten
 from juicerx.phy.kernels.simd import LANES, subtract_products
 
+# Some UEs under unit noise: y, pilots, variances, bases, slots, and where each one's strong modes lie, end to end.
+System = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
-@kernel
-def build(
-    y: np.ndarray, pilots: np.ndarray, variances: np.ndarray, bases: np.ndarray, slots: np.ndarray, edges: np.ndarray
-) -> np.ndarray:
-    """The table with nobody swept. Its size is rounded up to whole vectors; `y` has unit noise."""
+
+@inline
+def build(system: System) -> np.ndarray:
+    """The table with nobody swept. Its size is rounded up to whole vectors."""
+    y, pilots, variances, bases, slots, edges = system
     count, antennas, last = len(pilots), y.shape[1], edges[-1]
     size = (last + 8) // 8 * 8
     modes = np.zeros((antennas, size), y.dtype)

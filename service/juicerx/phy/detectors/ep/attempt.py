@@ -32,8 +32,9 @@ class Attempt:
 
     def strays(self) -> int:
         """How many active UEs do not follow a covariance that was trusted."""
-        floored = self.posterior.rows[self.problem.floors[self.posterior.rows] > 0]
-        return int(np.count_nonzero(self.problem.model.doubt[floored] < TRUSTED)) if len(floored) else 0
+        if not np.count_nonzero(floors := self.problem.floors[self.posterior.rows]):
+            return 0
+        return int(np.count_nonzero(self.problem.model.doubt[self.posterior.rows[floors > 0]] < TRUSTED))
 
     def convincing(self) -> bool:
         """Many UEs can explain anything, so when there are many their channels must look plausible too."""
@@ -82,13 +83,11 @@ def check(proposal: Detection, search_steps: int = 0) -> Attempt:
     if not fits_directly(problem, rows) and not fits_directly(problem, rows := (confidence > 0.1).nonzero()[0]):
         posterior = joint_posterior(problem, (confidence > 0.5).nonzero()[0])
         return Attempt(problem, confidence, posterior, proposal.iterations, proposal.converged, False)
-    proposed = confidence[rows]
-    table = Table(problem, rows, proposed > 0.5)
+    table = Table(problem, rows, confidence[rows] > 0.5)
     affordable = min(1, (300 / len(table.entries)) ** 3)  # larger tables get fewer of their dearer steps
     crowd = _CROWDED * (len(problem.y) - problem.interferers)
-    found, posterior, crowded = search(table, int(affordable * search_steps / 2), crowd)
-    confidence[rows] = found
-    agreed = proposal.converged and np.abs(found - proposed).max(initial=0) < 0.8
+    posterior, correction, crowded = search(table, confidence, int(affordable * search_steps / 2), crowd)
+    agreed = proposal.converged and correction < 0.8
     return Attempt(problem, confidence, posterior, proposal.iterations, proposal.converged, bool(crowded or not agreed))
 
 
@@ -107,7 +106,7 @@ def refine(attempt: Attempt, search_steps: int) -> Attempt:
         if not fits_directly(problem, rows, 2 * DIRECT_MODES):
             return attempt
         before, confidence = posterior, np.minimum(attempt.confidence, _DOUBTFUL)
-        confidence[rows], posterior, _ = search(Table(problem, rows, np.isin(rows, before.rows)), search_steps)
+        posterior = search(Table(problem, rows, np.isin(rows, before.rows)), confidence, search_steps)[0]
         settled = np.array_equal(before.rows, posterior.rows)
         attempt = Attempt(problem, confidence, posterior, attempt.iterations, settled, False, attempt.cost)
         if settled:

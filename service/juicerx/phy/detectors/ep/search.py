@@ -7,7 +7,7 @@ import numpy as np
 import scipy.fft
 
 from juicerx.phy.kernels import sweep
-from juicerx.phy.kernels.jit import kernel, part
+from juicerx.phy.kernels.jit import inline, kernel, step
 from juicerx.phy.kernels.sites import FLOOR_COST, MOST_ACTIVE
 from juicerx.phy.mmse import Posterior, Table, joint_posterior
 from juicerx.phy.problem import Problem
@@ -21,17 +21,22 @@ _MOST_CLIMBS = 60
 _GUMBEL = np.random.default_rng(0).gumbel(size=65_521)  # fixed, so the same block always gets the same answer
 
 
-def search(table: Table, most_steps: int, crowd: float = math.inf) -> tuple[np.ndarray, Posterior, bool]:
+def search(
+    table: Table, confidence: np.ndarray, most_steps: int, crowd: float = math.inf
+) -> tuple[Posterior, float, bool]:
     """Climb from the table's active set; then wander, unless that leaves a `crowd` of UEs active. It uses the table up.
 
-    Returns the probability of each of its UEs, the posterior of those above 0.5, and whether there was a crowd.
+    Its UEs' probabilities replace their entries in `confidence`. Returns the posterior of those above 0.5, the largest
+    change in a confidence, and whether there was a crowd.
     """
-    problem, start = table.problem, table.posterior()  # flips leave rounding errors, so it is read before any
-    found, changed, crowded = _search(
-        table.entries, table.edges, table.active, table.rows, problem.floors, problem.doubt,
+    problem, posterior = table.problem, table.posterior
+    changed, largest, crowded = _search(
+        table.entries, table.edges, table.active, table.rows, confidence, problem.floors, problem.doubt,
         *problem.seen_counts(), most_steps, crowd, _GUMBEL,
     )  # fmt: skip
-    return found, joint_posterior(problem, table.rows[found > 0.5]) if changed else start, crowded
+    if changed:  # afresh, because flips leave rounding errors
+        posterior = joint_posterior(problem, table.rows[confidence[table.rows] > 0.5])
+    return posterior, largest, crowded
 
 
 class _Walk(NamedTuple):
@@ -53,6 +58,7 @@ def _search(
     edges: np.ndarray,
     active: np.ndarray,
     rows: np.ndarray,
+    confidence: np.ndarray,
     floors: np.ndarray,
     doubt: np.ndarray,
     seen_active: float,
@@ -60,7 +66,7 @@ def _search(
     most_steps: int,
     crowd: float,
     gumbel: np.ndarray,
-) -> tuple[np.ndarray, bool, bool]:
+) -> tuple[bool, float, bool]:
     """The walk favours good flips (Zanella 2020), and ends at the best set that it met.
 
     It finds the swaps that climbing cannot, and the rival sets that should lower a confidence. The more doubtful the
@@ -86,13 +92,14 @@ def _search(
     for k in range(count):
         if active[k] != sets[top, k]:
             visit = _move(walk, visit, k)
-    found, changed = _probabilities(walk, _climb(walk, visit) + 1), False
-    for k in range(count):
-        changed |= (found[k] > 0.5) != sets[0, k]
-    return found, changed, crowded
+    changed, largest = False, 0.0
+    for k, found in enumerate(_probabilities(walk, _climb(walk, visit) + 1)):
+        changed, largest = changed or (found > 0.5) != sets[0, k], max(largest, abs(found - confidence[rows[k]]))
+        confidence[rows[k]] = found
+    return changed, largest, crowded
 
 
-@part
+@step
 def _count(active: np.ndarray) -> int:
     count = 0
     for on in active:
@@ -100,7 +107,7 @@ def _count(active: np.ndarray) -> int:
     return count
 
 
-@part
+@step
 def _draw(gains: np.ndarray, gumbel: np.ndarray, used: int) -> int:
     """A flip, with probability in proportion to exp(gain / temperature)."""
     choice, highest = 0, -np.inf
@@ -111,7 +118,7 @@ def _draw(gains: np.ndarray, gumbel: np.ndarray, used: int) -> int:
     return choice
 
 
-@part
+@inline
 def _move(walk: _Walk, visit: int, position: int) -> int:
     """Flip one UE, which makes the next visit. Returns its number."""
     walk.scores[visit + 1], positions = walk.scores[visit] + walk.gains[position], np.empty(1, np.intp)
@@ -121,7 +128,7 @@ def _move(walk: _Walk, visit: int, position: int) -> int:
     return visit + 1
 
 
-@part
+@inline
 def _note(walk: _Walk, members: np.ndarray, log_odds: np.ndarray) -> None:
     """Write down the present set and its log-odds, and update the gains."""
     count = _count(walk.active)
@@ -131,7 +138,7 @@ def _note(walk: _Walk, members: np.ndarray, log_odds: np.ndarray) -> None:
         members[k], log_odds[k], walk.gains[k] = walk.active[k], odds, -odds if walk.active[k] else odds
 
 
-@part
+@inline
 def _climb(walk: _Walk, visit: int) -> int:
     """Add or remove the UE that helps most, until none helps."""
     for _ in range(_MOST_CLIMBS):
@@ -145,7 +152,7 @@ def _climb(walk: _Walk, visit: int) -> int:
     return visit
 
 
-@part
+@inline
 def _probabilities(walk: _Walk, visits: int) -> np.ndarray:
     """Each UE's probability given the others, averaged over the distinct visited sets by their posterior weights."""
     found, total, highest, distinct = np.zeros(len(walk.active)), 0.0, -np.inf, 0
@@ -164,7 +171,7 @@ def _probabilities(walk: _Walk, visits: int) -> np.ndarray:
     return found
 
 
-@part
+@step
 def _comes_again(sets: np.ndarray) -> bool:
     for later in range(1, len(sets)):
         differences = 0
