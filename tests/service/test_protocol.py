@@ -10,10 +10,11 @@ import pytest
 import uvicorn
 from fastapi import Request, Response
 
-from helpers import eventually
-from juicerx.api import codec
+from helpers import cell_as_json, eventually
+from juicerx.api import codec, scheduler
+from juicerx.api.app import create_app
 from juicerx.api.protocol import Protocol
-from juicerx.api.scheduler import Scheduler
+from juicerx.api.settings import Settings
 from juicerx_clients import Client
 from juicerx_clients.load.wire import Connection
 from juicerx_clients.local_service import local_service
@@ -137,11 +138,28 @@ def test_a_block_fares_the_same_either_way(small):
         assert "juicerx_blocks_total 5.0" in text
 
 
+def test_the_application_answers_at_once_when_such_blocks_have_been_quick(tmp_path, small, monkeypatch):
+    monkeypatch.setattr(scheduler, "_QUICK_SECONDS", 1000)
+    front, block = create_app(Settings(store=str(tmp_path / "store.db"))), small.block(0)
+    body = codec.dumps({"y": block.y}, codec.JSON)
+
+    async def before_and_after():
+        async with httpx.AsyncClient(transport=httpx.ASGITransport(front), base_url="http://test") as http:
+            await http.put("/v1/cells/c", json=cell_as_json(small))
+            before = front.answer_at_once("c", [], body)
+            await http.post("/v1/cells/c/blocks", content=body)
+        return before, front.answer_at_once("c", [], body)
+
+    before, (reply, media_type) = asyncio.run(before_and_after())
+    front._app.state.station.stop()
+    assert (before, codec.loads(reply, media_type)["active"]) == (None, block.active.tolist())
+
+
 def test_only_a_few_solves_skip_the_queue_in_one_turn_of_the_loop():
     async def turns():
-        scheduler = Scheduler(1)
+        budget = scheduler.Scheduler(1)
         for _ in range(3):
-            assert sum(scheduler.take_time(0.003) for _ in range(20)) == 3
+            assert sum(budget.take_time(0.003) for _ in range(20)) == 3
             await asyncio.sleep(0)
 
     asyncio.run(turns())

@@ -1,4 +1,4 @@
-"""The outermost layer of the application: the API key, the bound on open requests, and a short cut for blocks.
+"""The outermost layer of the application: the API key, the bound on open requests, and the short cuts for blocks.
 
 It is plain ASGI because `BaseHTTPMiddleware` is slow.
 """
@@ -46,12 +46,10 @@ class Front:
 
     def answer_at_once(self, cell: str, headers: Headers, body: bytes) -> tuple[bytes, str] | None:
         """A block's reply and its media type, if no other request is open and nothing is wrong with this one."""
+        if self._requests or self._unauthorized(headers):
+            return None
         try:
-            return (
-                None
-                if self._requests or self._unauthorized(headers)
-                else answer_at_once(self._app.state, cell, headers, body)
-            )
+            return answer_at_once(self._app.state, cell, headers, body)
         except Exception:  # the route meets the same error, and reports it
             return None
 

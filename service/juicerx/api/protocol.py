@@ -1,7 +1,7 @@
 """uvicorn's HTTP protocol, with two savings.
 
-A block that has come whole is offered to the application at once, with no task and no ASGI messages, which cost as
-much as a third of its solve. And a reply's head and body leave in one write, where two would wake the client twice.
+A block that has come whole is offered to the application at once, with no task and no ASGI messages, which are a
+sixth of a round trip. And a reply's head and body leave in one write, where two would wake the client twice.
 """
 
 import asyncio
@@ -48,8 +48,8 @@ class Protocol(HttpToolsProtocol):
             reply := self.app.answer_at_once(self._held[0].decode(), self.headers, b"".join(self._held[1]))
         ):
             (body, media_type), self._held, self._answered = reply, None, True
-            usual = b"".join([b"%s: %s\r\n" % pair for pair in self.server_state.default_headers])
-            self._joining.flush(_HEAD % (usual, len(body), media_type.encode()) + body)
+            common = b"".join([b"%s: %s\r\n" % pair for pair in self.server_state.default_headers])
+            self._joining.flush(_HEAD % (common, len(body), media_type.encode()) + body)
         else:
             self._let_go()
             super().on_message_complete()
