@@ -13,6 +13,7 @@ from fastapi_offline import FastAPIOffline
 
 from juicerx.api import openapi, problems
 from juicerx.api.bodies import ReleaseBodies
+from juicerx.api.browsers import Browsers
 from juicerx.api.front import Front
 from juicerx.api.routes import blocks, cells, operation, page, stream
 from juicerx.api.service import Service
@@ -28,7 +29,7 @@ Bodies are JSON or MessagePack, by `Content-Type` and `Accept`. The examples run
 For the highest rate, send the same blocks as messages of the WebSocket `/v1/cells/{cell}/stream`."""
 
 
-def create_app(settings: Settings) -> Front:
+def create_app(settings: Settings) -> Browsers:
     service = Service(settings)
 
     @asynccontextmanager
@@ -53,4 +54,4 @@ def create_app(settings: Settings) -> Front:
     app.mount("/page", StaticFiles(directory=page.FILES))
     problems.add_handlers(app)
     app.openapi = cache(lambda: openapi.document(app))  # type: ignore[method-assign]
-    return Front(ReleaseBodies(Shortcut(app), service.body_limits), settings)
+    return Browsers(Front(ReleaseBodies(Shortcut(app), service.body_limits), settings), settings)

@@ -11,5 +11,9 @@ class Unauthorized(JuicerxError):
     """The API key is missing or wrong."""
 
 
+class Forbidden(JuicerxError):
+    """A browser sent this for a page that may not use the service."""
+
+
 class Busy(Unavailable):
     """Refused before any work was done, so any request may be sent again."""

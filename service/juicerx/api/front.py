@@ -1,4 +1,4 @@
-"""The outermost layer of the application: the API key, the bound on open requests, HEAD, and requests cut short.
+"""What comes before any route: the API key, the bound on open requests, HEAD, and requests cut short.
 
 It is plain ASGI because `BaseHTTPMiddleware` is slow.
 """
@@ -10,7 +10,7 @@ from collections.abc import Awaitable
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from juicerx.api import problems
+from juicerx.api import problems, subprotocols
 from juicerx.api.errors import Busy, Unauthorized
 from juicerx.api.settings import Settings
 from juicerx.errors import Unavailable
@@ -58,9 +58,10 @@ class Front:
             return
         authorization = dict(scope["headers"]).get(b"authorization", b"")
         scheme, _, token = authorization.partition(b" ")
-        if scheme.lower() == b"bearer" and hmac.compare_digest(token.strip(), self._key):
+        key = token.strip() if scheme.lower() == b"bearer" else subprotocols.offered_key(scope)
+        if key and hmac.compare_digest(key, self._key):
             return
-        got = "another key" if token else "no bearer token"
+        got = "another key" if key else "no bearer token"
         raise Unauthorized("Authorization", f"got {got}; expected `Bearer` and the service's JUICERX_API_KEY")
 
     def _check_room(self, scope: Scope) -> None:

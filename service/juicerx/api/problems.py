@@ -13,7 +13,7 @@ from starlette.routing import Match, Mount
 
 from juicerx.api import metrics
 from juicerx.api.codec import Malformed
-from juicerx.api.errors import Busy, Unauthorized, UnsupportedType
+from juicerx.api.errors import Busy, Forbidden, Unauthorized, UnsupportedType
 from juicerx.errors import InvalidInput, JuicerxError, NotFound, TooLarge, Unavailable
 
 log = logging.getLogger("juicerx")
@@ -24,6 +24,7 @@ PROBLEM = "application/problem+json"
 _STATUS = {
     Malformed: 400,
     Unauthorized: 401,
+    Forbidden: 403,
     Busy: 429,
     NotFound: 404,
     TooLarge: 413,

@@ -2,9 +2,10 @@
 
 from typing import Any, Literal
 
-from pydantic import Field, ValidationError
+from pydantic import Field, ValidationError, field_validator
 from pydantic_settings import BaseSettings, SettingsConfigDict
 
+from juicerx.api.origins import listed_origins
 from juicerx.cells.capacity import Capacity
 from juicerx.errors import InvalidInput
 
@@ -17,6 +18,7 @@ class Settings(BaseSettings):
     store: str = Field(default="juicerx.db", min_length=1, repr=False)
     workers: int = Field(default=1, ge=1, le=256)
     api_key: str | None = Field(default=None, repr=False)
+    allowed_origins: str = ""  # whose pages may use the service, with commas between them
     log_format: Literal["auto", "json", "text"] = "auto"
     drain_seconds: int = Field(default=0, ge=0)  # after SIGTERM, in which each reply closes its connection
     shutdown_seconds: int = Field(default=5, ge=0)  # for open requests; it leaves half of a container's usual 10
@@ -26,6 +28,12 @@ class Settings(BaseSettings):
     max_state_bytes: int = Field(default=Capacity.state_bytes, ge=1)
     max_queue: int = Field(default=64, ge=1)  # requests for one cell's blocks, in one worker
     max_requests: int = Field(default=512, ge=1)  # in one worker, in all
+
+    @field_validator("allowed_origins")
+    @classmethod
+    def _are_origins(cls, text: str) -> str:
+        listed_origins(text)
+        return text
 
     def environment(self) -> dict[str, str]:
         return {f"JUICERX_{name.upper()}": str(value) for name, value in self.model_dump(exclude_none=True).items()}
@@ -39,6 +47,5 @@ def load_settings(**flags: Any) -> Settings:
         error = errors.errors()[0]
         name = str(error["loc"][0])
         where = f"--{name}" if flags.get(name) is not None else f"JUICERX_{name.upper()}"
-        raise InvalidInput(
-            where, f"got {error['input']!r}; {error['msg'].replace('Input should be', 'expected')}"
-        ) from None
+        expected = error["msg"].removeprefix("Value error, ").replace("Input should be", "expected")
+        raise InvalidInput(where, f"got {error['input']!r}; {expected}") from None

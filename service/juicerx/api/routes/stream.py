@@ -6,7 +6,7 @@ from typing import Any
 
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 
-from juicerx.api import codec, problems
+from juicerx.api import codec, problems, subprotocols
 from juicerx.api.exchange import cell_name, decode, service_of
 from juicerx.api.inbox import Inbox, Letter
 from juicerx.api.schemas import Block
@@ -26,7 +26,7 @@ async def stream_blocks(websocket: WebSocket) -> None:
         await service.snapshot_of(name)
     except JuicerxError as error:
         return await websocket.send_denial_response(problems.response_to(error))
-    await websocket.accept()
+    await websocket.accept(subprotocols.chosen(websocket.scope))
 
     inbox = Inbox(service.body_limits)
     reader = asyncio.create_task(inbox.fill(websocket.receive))
