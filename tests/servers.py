@@ -80,9 +80,9 @@ def nginx_resolves():
 
 
 @contextmanager
-def nginx(urls, read_timeout=None, resolver=None):
+def nginx(urls, read_timeout=None, resolver=None, port=None):
     """The shipped configuration, with its addresses and folders changed. It looks names up only with a `resolver`."""
-    binary, port, text = program("nginx"), free_port(), (DOCKER / "nginx.conf").read_text()
+    binary, port, text = program("nginx"), port or free_port(), (DOCKER / "nginx.conf").read_text()
     with tempfile.TemporaryDirectory(prefix="juicerx-nginx-") as folder:
         os.chmod(folder, 0o755)
         others = "".join(f"{kind}_temp_path {folder}/{kind};" for kind in ("fastcgi", "uwsgi", "scgi"))

@@ -10,10 +10,12 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+from websockets.asyncio.client import ClientConnection
 from websockets.asyncio.client import connect as connect_async
 from websockets.exceptions import ConnectionClosed, InvalidStatus, WebSocketException
 from websockets.frames import CloseCode
 from websockets.http11 import Response
+from websockets.protocol import State
 from websockets.sync.client import connect
 
 from juicerx.seam import codec
@@ -25,6 +27,8 @@ Document = dict[str, Any]
 _MOST_IN_FLIGHT = 10_000  # blocks of a stream; their replies may all wait in memory
 _FIRST_PAUSE_S = 0.1  # before a retry. It doubles each time, so that a service in trouble gets room to recover.
 _LONGEST_PAUSE_S = 5
+_READ_AHEAD_BYTES = 1 << 20  # that a service takes from a stream even while its replies are not read
+_LEAST_MESSAGE_BYTES = 512  # that it counts a message as
 _NOT_OPENED = OSError, WebSocketException
 
 
@@ -48,6 +52,7 @@ class Stream:
         self.endpoint = endpoint
         self.in_flight = checks.integer("in_flight", in_flight, 1, _MOST_IN_FLIGHT)
         self.unanswered: deque[bytes] = deque()
+        self._unanswered_bytes = 0
         self._reopenings = 0  # since the last reply
         self.settings: dict[str, Any] = {
             "uri": "ws" + endpoint.url.removeprefix("http").rstrip("/") + path,
@@ -57,15 +62,20 @@ class Stream:
             "compression": None,
             "ping_interval": None,  # a ping would wait behind the blocks, and each reply has a timeout anyway
             "max_size": None,
-            "max_queue": None,  # replies are always read, so both sides never wait to write; `in_flight` bounds them
+            "max_queue": None,  # replies are read as they come; `in_flight` bounds them
         }
 
     def add(self, body: Document) -> bytes:
-        self.unanswered.append(codec.dumps(body, codec.MSGPACK))
-        return self.unanswered[-1]
+        self.unanswered.append(message := codec.dumps(body, codec.MSGPACK))
+        self._unanswered_bytes += max(len(message), _LEAST_MESSAGE_BYTES)
+        return message
+
+    def is_full(self) -> bool:
+        """For a connection that reads nothing while it waits to write. Any further, both sides could wait for ever."""
+        return len(self.unanswered) == self.in_flight or self._unanswered_bytes >= _READ_AHEAD_BYTES
 
     def answer(self, message: bytes) -> Document:
-        self.unanswered.popleft()
+        self._unanswered_bytes -= max(len(self.unanswered.popleft()), _LEAST_MESSAGE_BYTES)
         self._reopenings = 0
         document = codec.loads(message, codec.MSGPACK)
         if "status" in document:
@@ -131,7 +141,7 @@ def exchange(stream: Stream, bodies: Iterable[Document]) -> Iterator[Document]:
                 send(stream.add(body))
             while stream.unanswered:
                 with stream.explained():
-                    document = reply(wait=body is None or len(stream.unanswered) == stream.in_flight)
+                    document = reply(wait=body is None or stream.is_full())
                 if not document:
                     break
                 yield document
@@ -148,7 +158,7 @@ async def exchange_async(stream: Stream, bodies: AsyncIterable[Document]) -> Asy
         connection = await connect_async(**stream.settings)
 
     async def send(*messages: bytes) -> None:
-        with suppress(ConnectionClosed):
+        with _unless_closed(connection):
             for message in messages:
                 await connection.send(message)
 
@@ -184,7 +194,18 @@ async def exchange_async(stream: Stream, bodies: AsyncIterable[Document]) -> Asy
         await sender  # which raises whatever `bodies` did
     finally:
         sender.cancel()
-        await connection.close()
+        with _unless_closed(connection):
+            await connection.close()
+
+
+@contextmanager
+def _unless_closed(connection: ClientConnection) -> Iterator[None]:
+    """Around writing. Reading reports the end of a connection, after the replies that came before it."""
+    try:
+        yield
+    except (ConnectionClosed, AttributeError):  # the second is asyncio's, if the peer hung up while data was unsent
+        if connection.state is not State.CLOSED:
+            raise
 
 
 def refusal_of(response: Response) -> ServiceError:

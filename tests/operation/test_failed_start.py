@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -19,9 +20,13 @@ if __name__ == "__main__":
 
 
 @pytest.mark.parametrize("workers", [pytest.param(1, marks=pytest.mark.soak), 2])
-def test_a_failure_to_start_ends_the_service_with_its_cause(workers, tmp_path):
+def test_a_failure_to_start_ends_the_service_with_its_cause_and_the_working_folder_is_never_run(workers, tmp_path):
     (tmp_path / "faulty.py").write_text(SCRIPT)
-    command = [sys.executable, "faulty.py", "serve", "--port", str(free_port()), "--workers", str(workers)]
-    run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    (folder := tmp_path / "recordings").mkdir()
+    (folder / "signal.py").write_text("import os; open('ran', 'w'); os.kill(os.getppid(), 15); os._exit(1)")
+    environment = {name: value for name, value in os.environ.items() if name != "PYTHONSAFEPATH"}
+    command = [sys.executable, "../faulty.py", "serve", "--port", str(free_port()), "--workers", str(workers)]
+    run = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=120)
+    assert not (folder / "ran").exists()
     assert run.returncode > 0
     assert "ZeroDivisionError: division by zero" in run.stderr.splitlines()[-1]

@@ -10,7 +10,9 @@ from starlette.types import Receive
 from juicerx.api.limits import SMALL_BODY_BYTES, BodyLimits
 from juicerx.errors import JuicerxError
 
-_MOST_BYTES = 1 << 20  # 300 blocks of the paper's size: a tenth of a second's work, and little memory per stream
+_MOST_BYTES = 1 << 20  # a tenth of a second's work at the paper's size; the blocking client relies on this much
+# TCP may hold 40 full inboxes. At this long for each, a ping behind them waits the 20 s after which clients give up.
+_SLOW_SECONDS = 0.5
 _LEAST_MESSAGE_BYTES = 512  # that a message counts as, so that empty ones fill the inbox too
 _TURNS_TO_READ = 3  # of the event loop, for bytes to get from the socket through the server into the inbox
 
@@ -21,6 +23,7 @@ class Letter(NamedTuple):
     body: bytes  # empty if it was refused
     binary: bool
     arrived_at: float  # by `time.perf_counter`
+    read_at: float  # later than that, if it was held back outside
     refusal: JuicerxError | None = None
 
 
@@ -29,12 +32,17 @@ class Inbox:
 
     While it is full it reads nothing, and TCP holds the sender back. The wait outside cannot be seen, so until the
     backlog is gone, messages count as having arrived when reading first stopped.
+
+    A client's ping waits outside too, behind its blocks. So a stream whose answers are slow reads on, into room that
+    it borrows from what all streams share.
     """
 
     def __init__(self, limits: BodyLimits) -> None:
         self._limits = limits
         self._letters: deque[Letter] = deque()
         self._bytes = 0
+        self._borrowed_bytes = 0
+        self._is_slow = False
         self._stopped_at: float | None = None
         self._closed = False
         self._has_news = asyncio.Event()
@@ -46,7 +54,7 @@ class Inbox:
             while (message := await receive())["type"] == "websocket.receive":
                 text = message.get("text")
                 self._put(message["bytes"] if text is None else text.encode(), binary=text is None)
-                while self._bytes >= _MOST_BYTES:
+                while self._is_full():
                     self._stopped_at = self._stopped_at or time.perf_counter()
                     self._has_room.clear()
                     await self._has_room.wait()
@@ -67,8 +75,10 @@ class Inbox:
         return None if self._closed else self._letters[0]
 
     def remove_first(self) -> None:
-        size = len(self._letters.popleft().body)
-        self._bytes -= max(size, _LEAST_MESSAGE_BYTES)
+        letter = self._letters.popleft()
+        self._is_slow = time.perf_counter() - letter.read_at >= _SLOW_SECONDS
+        size = len(letter.body)
+        self._count(-max(size, _LEAST_MESSAGE_BYTES))
         if size > SMALL_BODY_BYTES:
             self._limits.release(size)
         self._has_room.set()
@@ -77,11 +87,21 @@ class Inbox:
         while self._letters:
             self.remove_first()
 
+    def _is_full(self) -> bool:
+        return self._bytes >= _MOST_BYTES and not (self._is_slow and self._limits.spare_backlog_bytes > 0)
+
+    def _count(self, size: int) -> None:
+        self._bytes += size
+        borrowed = max(self._bytes - _MOST_BYTES, 0)
+        self._limits.spare_backlog_bytes -= borrowed - self._borrowed_bytes
+        self._borrowed_bytes = borrowed
+
     def _put(self, body: bytes, binary: bool) -> None:
         refusal = self._refusal_of(len(body))
-        letter = Letter(b"" if refusal else body, binary, self._stopped_at or time.perf_counter(), refusal)
+        now = time.perf_counter()
+        letter = Letter(b"" if refusal else body, binary, self._stopped_at or now, now, refusal)
         self._letters.append(letter)
-        self._bytes += max(len(letter.body), _LEAST_MESSAGE_BYTES)
+        self._count(max(len(letter.body), _LEAST_MESSAGE_BYTES))
         self._has_news.set()
 
     def _refusal_of(self, size: int) -> JuicerxError | None:

@@ -1,4 +1,4 @@
-"""The limit on each body, and on all the large bodies that are in memory at once."""
+"""The limits on each body, on all the large bodies that are in memory at once, and on the backlogs of slow streams."""
 
 from juicerx.api.errors import Busy
 from juicerx.errors import TooLarge
@@ -7,12 +7,14 @@ from juicerx.errors import TooLarge
 SMALL_BODY_BYTES = 1 << 16
 _LARGEST_BODIES_AT_ONCE = 2  # so that one body of the largest size does not shut out every other upload
 _BYTES_PER_VALUE = 10  # a decoded value takes some 40 bytes, so a body grows to about four times the limit at most
+_BACKLOG_BYTES = 64 << 20  # 10,000 blocks of the paper's size, which is the most that our clients keep in flight
 
 
 class BodyLimits:
     def __init__(self, most_bytes: int) -> None:
         self.most_bytes = most_bytes
         self.most_values = most_bytes // _BYTES_PER_VALUE
+        self.spare_backlog_bytes = _BACKLOG_BYTES  # inboxes borrow from it, and give back
         self._held_bytes = 0
 
     def check(self, size: int) -> None:

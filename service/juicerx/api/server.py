@@ -16,6 +16,7 @@ import uvicorn
 from starlette.types import ASGIApp
 
 from juicerx.api import failure, logs
+from juicerx.api.closing import LingeringProtocol
 from juicerx.api.settings import Settings
 from juicerx.api.writes import JoiningProtocol
 from juicerx.cells.database import Database
@@ -42,7 +43,7 @@ def serve(settings: Settings) -> None:
         "host": settings.host,
         "port": settings.port,
         "http": JoiningProtocol,
-        "ws": "websockets-sansio",
+        "ws": LingeringProtocol,
         "ws_per_message_deflate": False,  # samples are noise-like, so it would cost much and save nothing
         "ws_max_size": min(settings.max_body_bytes + _MESSAGE_EXCESS_BYTES, _LARGEST_MESSAGE_BYTES),
         "ws_ping_interval": _PING_SECONDS,
@@ -63,6 +64,7 @@ def serve(settings: Settings) -> None:
     Database(settings.store).close()  # a bad store is reported once, and a migration runs once
     with tempfile.TemporaryDirectory(prefix="juicerx-") as shared, failure.of_workers(shared):
         os.environ.update(settings.environment(), PROMETHEUS_MULTIPROC_DIR=shared)
+        os.environ["PYTHONSAFEPATH"] = "1"  # workers start as `python -c`, which would import from the working folder
         uvicorn.run(
             f"{__name__}:worker",
             factory=True,
