@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from juicerx import Reception
 from juicerx.seam import codec
-from juicerx.seam.inputs import archive, checks
+from juicerx.seam.inputs import checks, write_atomically
 
 T = TypeVar("T")
 
@@ -85,7 +85,7 @@ class CellCalls:
 
     def save(self, path: str | os.PathLike) -> Call[None]:
         """Write all of the cell, with what it has learned, as one `.npz` file of exactly this name."""
-        return Call("GET", f"{self.path}/state", lambda data: archive.write_atomically(path, data))
+        return Call("GET", f"{self.path}/state", lambda data: write_atomically(path, data))
 
     def receive(self, /, y: ArrayLike, *, index: int | None = None, **overrides: Any) -> Call[Reply]:
         """One block, (block_length, M). The other keywords are those of `Receiver.receive`."""

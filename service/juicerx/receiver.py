@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from juicerx.cells import archive, saved
+from juicerx.cells import files, saved
 from juicerx.cells.in_memory import CellInMemory
 from juicerx.cells.state import CellState
 from juicerx.phy import warmup
@@ -223,7 +223,7 @@ class Receiver:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write all of the cell, with what it has learned, as one `.npz` file of exactly this name."""
-        archive.write_atomically(path, self.__getstate__())
+        files.write_atomically(path, self.__getstate__())
 
     @classmethod
     def load(cls, path: str | os.PathLike) -> Self:

@@ -1,8 +1,10 @@
 """Each file here is written by another library, or by hand, and must be read back as the arrays that went in."""
 
+import gzip
 import subprocess
+import sys
 import tracemalloc
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import numpy as np
 import pytest
@@ -226,3 +228,48 @@ def test_a_long_recording_is_not_loaded_whole(tmp_path, setup, name):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < y.nbytes / 20
+
+
+def test_a_flipped_bit_in_an_npz_file_is_refused_unless_it_changes_nothing(tmp_path):
+    """The arrays are longer than zipfile reads ahead, so reading a part of one does not check its sum."""
+    path = save(tmp_path / "r.npz", y=np.tile(Y, (10, 1, 1)), pilots=PILOTS, noise_variance=0.5, covariances=R)
+    whole, expected = path.read_bytes(), read(path)
+    header_length = whole.index(b"\x93NUMPY") + 8
+    directory = np.random.default_rng(0).integers([whole.index(b"PK\1\2"), 0], [len(whole), 8], (100, 2))
+    for place, bit in [(header_length, 4), (whole.rindex(b"covariances"), 0), *directory.tolist()]:
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 1 << bit]) + whole[place + 1 :])
+        with suppress(InvalidInput):
+            np.testing.assert_equal(read(path), expected)
+
+
+def test_a_npy_file_whose_header_has_a_wrong_length_is_refused(tmp_path, setup):
+    np.save(path := tmp_path / "r.npy", Y)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:8] + bytes([whole[8] - 16]) + whole[9:])
+    with pytest.raises(InvalidInput, match="damaged"):
+        read(path, setup)
+
+
+def test_a_compressed_archive_is_held_to_its_checksum(tmp_path, small):
+    second = export.export(path := tmp_path / "r.sigmf", small, blocks_of(small, 2))
+    packed = gzip.compress(path.read_bytes() + bytes(1 << 18))
+    path.write_bytes(packed[:-8] + bytes(4) + packed[-4:])
+    with pytest.raises(InvalidInput, match="damaged"):
+        read(path, second)
+
+
+def test_writing_over_a_file_keeps_its_permissions(tmp_path, small):
+    (path := tmp_path / "r.npz").touch(0o600)
+    export.export(path, small, blocks_of(small, 1))
+    assert path.stat().st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize("failure", ["ValueError('dtype size changed')", "ImportError('dtype size changed')"])
+def test_an_h5py_that_cannot_be_imported_is_named(tmp_path, small, monkeypatch, failure):
+    export.export(path := tmp_path / "r.mat", small, blocks := blocks_of(small, 1), v73=True)
+    (tmp_path / "h5py.py").write_text(f"raise {failure}")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "h5py")
+    for attempt in lambda: read(path), lambda: export.export(path, small, blocks, v73=True):
+        with pytest.raises(InvalidInput, match=r"h5py cannot be imported \(dtype size changed"):
+            attempt()

@@ -3,6 +3,7 @@
 import copy
 import io
 import json
+import os
 import pickle
 import shutil
 from pathlib import Path
@@ -141,3 +142,14 @@ def test_a_stored_cell_with_timing_opens_whole(tmp_path):
     assert stored.waveform == expected.waveform
     np.testing.assert_equal(stored.memory, expected.memory)
     np.testing.assert_equal(*({number: vars(ue) for number, ue in state.ues.items()} for state in (stored, expected)))
+
+
+def test_saving_over_a_file_keeps_its_permissions(client, name, tmp_path):
+    (path := tmp_path / "cell.npz").touch()
+    remote = client.create_cell(name, np.eye(2), antennas=2)
+    owner = (1234, 4321) if os.geteuid() == 0 else (path.stat().st_uid, path.stat().st_gid)
+    os.chown(path, *owner)
+    for cell, mode in (Receiver(np.eye(2), antennas=2), 0o600), (remote, 0o664):
+        path.chmod(mode)
+        cell.save(path)
+        assert (path.stat().st_mode & 0o777, path.stat().st_uid, path.stat().st_gid) == (mode, *owner)

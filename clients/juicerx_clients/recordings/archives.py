@@ -1,10 +1,10 @@
 """The files inside a tar or zip archive, whatever its compression. Nothing is unpacked under its own name."""
 
+import io
 import posixpath
 import shutil
 import tarfile
 import tempfile
-import zipfile
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from juicerx import InvalidInput
+from juicerx.seam.inputs import npz
 from juicerx_clients.recordings.arrays import reading
 
 SUFFIXES = (".sigmf", ".tar", ".zip", ".gz", ".tgz", ".xz", ".txz", ".bz2", ".tbz2")
@@ -29,13 +30,15 @@ class Archive:
         members: dict[str, Callable[[], Any]]
         with reading(path):
             if is_zip:
-                zipped = stack.enter_context(zipfile.ZipFile(file))
+                zipped = stack.enter_context(npz.opened(file))
                 members = {info.filename: partial(zipped.open, info) for info in zipped.infolist() if not info.is_dir()}
                 self._is_compressed = True
             else:
                 tar = stack.enter_context(tarfile.open(fileobj=file))  # noqa: SIM115
                 members = {info.name: partial(tar.extractfile, info) for info in tar if info.isfile() or info.islnk()}
                 self._is_compressed = tar.fileobj is not file
+                while self._is_compressed and tar.fileobj.read(io.DEFAULT_BUFFER_SIZE):
+                    pass  # the checksum lies past the last member
         paths = {posixpath.normpath(name.replace("\\", "/")): member for name, member in members.items()}
         # macOS adds a file ._name with the attributes of each file.
         self._members = {name: member for name, member in paths.items() if not _base(name).startswith("._")}

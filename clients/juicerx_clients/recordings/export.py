@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from juicerx import InvalidInput
-from juicerx_clients.recordings.results import replacing
+from juicerx.seam.inputs import replacing
+from juicerx_clients.recordings.hdf5 import load_h5py
 from juicerx_clients.simulator import Block, Scenario, Simulation
 
 SUFFIXES = (".npz", ".npy", ".mat", ".sigmf-meta", ".sigmf-collection", ".sigmf", ".cfile")
@@ -85,10 +85,7 @@ def _save_mat(path: Path, arrays: dict[str, Any], v73: bool) -> None:
 
         savemat(path, arrays, appendmat=False)
         return
-    try:
-        import h5py
-    except ImportError:
-        raise InvalidInput("--v73", "got a request for v7.3; expected juicerx's `hdf5` extra to be installed") from None
+    h5py = load_h5py("--v73", "a request for v7.3", "no such flag")
     with h5py.File(path, "w", userblock_size=_V73_USER_BLOCK) as file:
         for name, value in arrays.items():
             stored = np.ascontiguousarray(np.atleast_2d(value).T, complex if np.iscomplexobj(value) else float)

@@ -14,6 +14,7 @@ import numpy as np
 
 from juicerx import InvalidInput
 from juicerx_clients.recordings.arrays import Opened, Openers, in_memory, reading
+from juicerx_clients.recordings.hdf5 import load_h5py
 
 _BYTE_ORDER_AT = 126  # the last two bytes of a MAT-file's header
 _HDF5_AT = 512  # where the HDF5 part of a v7.3 file starts
@@ -99,12 +100,7 @@ def _v5_array(label: str, value: Any) -> Opened:
 
 
 def _v73_variables(path: Path, stack: ExitStack) -> Openers:
-    try:
-        import h5py
-    except ImportError:
-        raise InvalidInput(
-            str(path), "got a v7.3 MAT-file; expected juicerx's `hdf5` extra to be installed, or `save -v7`"
-        ) from None
+    h5py = load_h5py(str(path), "a v7.3 MAT-file", "`save -v7`")
 
     def members(prefix: str, group: Any) -> Openers:
         openers: Openers = {}

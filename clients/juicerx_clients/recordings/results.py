@@ -1,14 +1,13 @@
 """Write replies as JSON, CSV, .npz or .mat."""
 
-import os
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
 from juicerx.seam import codec
+from juicerx.seam.inputs import replacing
 from juicerx_clients.client import Reply
 from juicerx_clients.tables import write_csv
 
@@ -25,17 +24,6 @@ _PER_BLOCK = (
 )
 _PER_DETECTION = ("active", "confidence", "error_variance", "channels", "delays", "frequency_offsets", "responses")
 _OFFSET_COLUMNS = {"delay": "delays", "frequency_offset": "frequency_offsets"}  # of a CSV file, from a reply's members
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file that takes `path`'s place only once it is whole."""
-    draft = path.with_name(f".{os.getpid()}.{path.name}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_replies(path: Path, replies: Iterable[Reply]) -> None:

@@ -13,7 +13,7 @@ from typing import IO
 import numpy as np
 
 from juicerx import InvalidInput
-from juicerx.seam.inputs import checks
+from juicerx.seam.inputs import checks, npz
 from juicerx_clients.recordings import matlab
 from juicerx_clients.recordings.arrays import Opened, Openers, in_memory, reading
 
@@ -93,9 +93,11 @@ def _npy(path: Path, file: IO[bytes], _: ExitStack) -> Openers:
 
 
 def _npz(path: Path, file: IO[bytes], stack: ExitStack) -> Openers:
-    archive = stack.enter_context(zipfile.ZipFile(file))
+    archive = stack.enter_context(npz.opened(file))
 
+    @cache
     def member(info: zipfile.ZipInfo) -> Opened:
+        npz.verify(archive, info)
         return _numpy_array(f"{info.filename[:-4]} in {path}", stack.enter_context(archive.open(info)), info.file_size)
 
     return {info.filename[:-4]: partial(member, info) for info in archive.infolist() if info.filename.endswith(".npy")}
@@ -103,15 +105,11 @@ def _npz(path: Path, file: IO[bytes], stack: ExitStack) -> Openers:
 
 def _numpy_array(label: str, file: IO[bytes], size: int) -> Opened:
     """Slices along the axis that is slowest on disk are read as they are needed; any other needs the whole array."""
-    file.seek(0)
-    version = np.lib.format.read_magic(file)
-    read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    shape, fortran, dtype = read_header(file)
+    shape, fortran, dtype, start = npz.layout(file)
     if dtype.hasobject:
         raise InvalidInput(
             label, "got a pickled array of Python objects, which is unsafe to load; expected a numeric array"
         )
-    start = file.tell()
     shape = shape or (1,)
     if size - start < (needed := math.prod(shape) * dtype.itemsize):
         raise InvalidInput(

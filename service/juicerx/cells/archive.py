@@ -3,20 +3,20 @@
 import io
 import json
 import os
-import uuid
 import zipfile
-import zlib
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
+from juicerx.cells import npz
 from juicerx.errors import InvalidInput, TooLarge
 
 MEDIA_TYPE = "application/octet-stream"
 FORMAT = 1  # every later version must open all earlier ones; see docs/saved-cells.md
 _HEADER = "juicerx_cell"
-_DAMAGE = zipfile.BadZipFile, zlib.error, ValueError, EOFError, OSError, MemoryError, RuntimeError
+_COMPRESSIONS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED  # NumPy's two; zipfile expands the others without bound
 
 
 def packed(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
@@ -26,16 +26,49 @@ def packed(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
     return file.getvalue()
 
 
-def unpacked(field: str, data: bytes, most_bytes: float = np.inf) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-            arrays = _arrays_of(archive) if size <= most_bytes else {}
-        header = json.loads(arrays.pop(_HEADER).item()) if _HEADER in arrays else None
-    except (*_DAMAGE, TypeError) as error:
-        raise InvalidInput(field, f"got a file that cannot be read ({error}); expected a saved cell") from None
-    if size > most_bytes:
+class Arrays:
+    """Those of a file that has matched all its checksums. None takes memory until its shape has been approved."""
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
+        self._layouts = {name: self._verified(member) for name, member in self._members.items()}
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._members
+
+    def read(self, name: str, dtype: type, *shape: int) -> np.ndarray:
+        found = self._layouts[name]
+        if found.shape == (0,) and 0 in shape:  # as a stack of no arrays is saved
+            return np.zeros(shape, dtype)
+        if found.shape != shape or not np.can_cast(found.dtype, dtype, "same_kind"):
+            raise ValueError(f"{name} is {found.dtype} of shape {found.shape}, not {dtype.__name__} of shape {shape}")
+        with self._archive.open(self._members[name]) as file:
+            return np.lib.format.read_array(file, allow_pickle=False).astype(dtype, copy=False)
+
+    def read_list(self, name: str, dtype: type, longest: int) -> np.ndarray:
+        """An array with one axis, of any length up to `longest`."""
+        return self.read(name, dtype, min((*self._layouts[name].shape, 0)[0], longest))
+
+    def _verified(self, member: zipfile.ZipInfo) -> npz.Layout:
+        if member.compress_type not in _COMPRESSIONS:
+            raise ValueError(f"{member.filename} has a compression that NumPy does not write")
+        npz.verify(self._archive, member)
+        with self._archive.open(member) as file:
+            found = npz.layout(file)
+        if found.dtype.hasobject or found.start + found.data_bytes != member.file_size:
+            raise ValueError(f"{member.filename} does not hold a plain array of shape {found.shape}")
+        return found
+
+
+def unpacked(field: str, data: bytes, most_bytes: float = np.inf) -> tuple[dict[str, Any], Arrays]:
+    with _reading(field):
+        archive = npz.opened(io.BytesIO(data))
+    if (size := sum(member.file_size for member in archive.infolist())) > most_bytes:
         raise TooLarge(field, f"got {size} bytes of arrays; expected at most {most_bytes} (JUICERX_MAX_BODY_BYTES)")
+    with _reading(field):
+        arrays = Arrays(archive)
+        header = json.loads(arrays.read(_HEADER, str).item()) if _HEADER in arrays else None
     if not isinstance(header, dict):
         raise InvalidInput(field, "got an .npz file of other arrays; expected one that `save` wrote")
     if header.get("format") != FORMAT:
@@ -43,33 +76,19 @@ def unpacked(field: str, data: bytes, most_bytes: float = np.inf) -> tuple[dict[
     return header, arrays
 
 
-def _arrays_of(archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
-    arrays = {}
-    for name in archive.namelist():
-        with archive.open(name) as member:
-            arrays[name.removesuffix(".npy")] = np.lib.format.read_array(member, allow_pickle=False)
-    return arrays
+@contextmanager
+def _reading(field: str) -> Iterator[None]:
+    """zipfile and NumPy report damage with exceptions of many kinds, down to a `SyntaxError`."""
+    try:
+        yield
+    except Exception as error:
+        raise InvalidInput(field, f"got a file that cannot be read ({error!s:.200}); expected a saved cell") from None
 
 
 def is_saved_cell(path: str | os.PathLike) -> bool:
+    """If the file cannot be read, the reader that is tried next says why."""
     try:
         with zipfile.ZipFile(path) as archive:
             return f"{_HEADER}.npy" in archive.namelist()
-    except (zipfile.BadZipFile, OSError):
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):
         return False
-
-
-def write_atomically(path: str | os.PathLike, data: bytes) -> None:
-    """A crash or a full disk leaves the old file whole."""
-    target = Path(os.path.realpath(os.path.expanduser(path)))
-    partial = target.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, os.fspath(path)) from None
-    finally:
-        partial.unlink(missing_ok=True)

@@ -3,6 +3,7 @@
 A file may come from anywhere, and kernels trust their arrays' shapes, so all that is read is checked.
 """
 
+from collections.abc import Collection
 from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any, get_args
@@ -10,13 +11,14 @@ from typing import Any, get_args
 import numpy as np
 
 from juicerx.cells import archive
+from juicerx.cells.archive import Arrays
 from juicerx.cells.state import CellState, Stamp
 from juicerx.cells.window import REMEMBERED, Window
 from juicerx.errors import InvalidInput
 from juicerx.phy.learning import timing
 from juicerx.phy.learning.memory import Memory
 from juicerx.phy.learning.noise import Background, Sampled
-from juicerx.phy.learning.residuals import pack_samples, unpack_samples
+from juicerx.phy.learning.residuals import NoiseSample, pack_samples, unpack_samples
 from juicerx.phy.learning.windows import Memories
 from juicerx.phy.model import checks
 from juicerx.phy.model.noise import Noise, NoiseSource
@@ -25,6 +27,7 @@ from juicerx.phy.model.waveform import Waveform
 from juicerx.phy.options import LARGEST_INDEX, Options
 
 _WINDOW_COUNTS = "serial", "blocks", "late_run", "next_index"
+_MOST_SAMPLES = 1024  # sampled blocks in one array: eight times what a cell keeps
 
 
 def dumps(state: CellState) -> bytes:
@@ -70,22 +73,25 @@ def loads(field: str, data: bytes, most_bytes: float = np.inf) -> CellState:
         return _state(header, arrays)
     except InvalidInput as error:
         raise type(error)(field, f"got a saved cell with a fault in {error}") from None
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
+    except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise InvalidInput(field, f"got a damaged cell ({error!r:.200}); expected one that `save` wrote") from None
 
 
-def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellState:
+def _state(header: dict[str, Any], arrays: Arrays) -> CellState:
     antennas = checks.integer("antennas", header["antennas"], 1, MOST_ANTENNAS)
     pilot_length = checks.integer("pilot_length", header["pilot_length"], 1, LONGEST_PILOT)
     waveform = Waveform.checked(SimpleNamespace(**header["waveform"]), pilot_length)
     block_length = waveform.block_length(pilot_length)
-    covariances = _by_id(arrays, "covariances", (antennas, antennas), complex)
+    ids = {checks.integer("ue", about["id"], 0, LARGEST_UE): about for about in header["ues"]}
+    if len(ids) != len(header["ues"]):
+        raise InvalidInput("ues", "got an id twice; expected each once")
+    pilots = arrays.read("pilots", complex, pilot_length, len(ids))
+    covariances = _by_id(arrays, "covariances", ids, (antennas, antennas), complex)
     ues, stamps = {}, {}
-    for about, pilot in zip(header["ues"], arrays["pilots"].T, strict=True):
-        number = checks.integer("ue", about["id"], 0, LARGEST_UE)
+    for (number, about), pilot in zip(ids.items(), pilots.T, strict=True):
         ues[number] = _ue(about, one_ue(pilot_length, pilot, about["power"]), covariances.get(number), antennas)
         stamps[number] = _stamp(about["stamp"])
-    pending = unpack_samples(arrays["noise_pending"].tobytes(), block_length, antennas)
+    pending = _samples(arrays, "noise_pending", block_length, antennas)
     state = CellState(
         antennas=antennas,
         pilot_length=pilot_length,
@@ -96,12 +102,12 @@ def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellState:
         background=_background(header, arrays, block_length, antennas),
         noise_stamp=_stamp(header["noise"]["stamp"]),
         memory=Memory(
-            moments=_by_id(arrays, "moments", (Memories.flat_size(antennas),), float),
-            measurements=_by_id(arrays, "measurements", (timing.KEPT, timing.COLUMNS), float),
+            moments=_by_id(arrays, "moments", ids, (Memories.flat_size(antennas),), float),
+            measurements=_by_id(arrays, "measurements", ids, (timing.KEPT, timing.COLUMNS), float),
         ),
-        history=unpack_samples(arrays["noise_history"].tobytes(), block_length, antennas),
+        history=_samples(arrays, "noise_history", block_length, antennas),
         sampled=Sampled(pending, *(_count("sampled", count) for count in header["sampled"])),
-        window=_window(header["window"], arrays["seen"]),
+        window=_window(header["window"], arrays.read_list("seen", np.uint64, REMEMBERED)),
     )
     if geometry := state.geometry:
         geometry.check_size(max(len(ues), 1))
@@ -109,12 +115,31 @@ def _state(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> CellState:
     return state
 
 
-def _by_id(arrays: dict[str, np.ndarray], name: str, shape: tuple[int, ...], dtype: type) -> dict[int, np.ndarray]:
-    ids = arrays[f"{name}_ids"].tolist()
-    stack: np.ndarray = arrays[name].astype(dtype, casting="same_kind").reshape(len(ids), *shape)
-    if not np.isfinite(stack).all():
+def _by_id(
+    arrays: Arrays, name: str, ues: Collection[int], shape: tuple[int, ...], dtype: type
+) -> dict[int, np.ndarray]:
+    ids = arrays.read_list(f"{name}_ids", np.int64, len(ues)).tolist()
+    if len({number for number in ids if number in ues}) < len(ids):
+        raise InvalidInput(f"{name}_ids", f"got {checks.show(ids)}; expected ids of the cell's UEs, each once")
+    return dict(zip(ids, _finite(name, arrays.read(name, dtype, len(ids), *shape)), strict=True))
+
+
+def _samples(arrays: Arrays, name: str, block_length: int, antennas: int) -> list[NoiseSample]:
+    numbers = 1 + block_length * (block_length + antennas)  # of a sample at most; its two counts take the room of one
+    most_bytes = _MOST_SAMPLES * numbers * np.dtype(np.complex64).itemsize
+    samples = unpack_samples(arrays.read_list(name, np.uint8, most_bytes).tobytes(), block_length, antennas)
+    for sample in samples:
+        checks.integer(name, len(sample.pilots), 0, block_length)
+        checks.integer(name, sample.transmissions, 0, len(sample.pilots))
+        _finite(name, sample.y)
+        _finite(name, sample.pilots)
+    return samples
+
+
+def _finite(name: str, array: np.ndarray) -> np.ndarray:
+    if not np.isfinite(array).all():
         raise InvalidInput(name, "got NaN or infinity; expected finite numbers")
-    return dict(zip(ids, stack, strict=True))
+    return array
 
 
 def _ue(about: dict[str, Any], ue: Ue, covariance: np.ndarray | None, antennas: int) -> Ue:
@@ -141,22 +166,27 @@ def _ue(about: dict[str, Any], ue: Ue, covariance: np.ndarray | None, antennas: 
     )
 
 
-def _background(header: dict[str, Any], arrays: dict[str, np.ndarray], block_length: int, antennas: int) -> Background:
+def _background(header: dict[str, Any], arrays: Arrays, block_length: int, antennas: int) -> Background:
     def matrix(name: str) -> np.ndarray | None:
-        if name in arrays:
-            checks.covariances(name, arrays[name], antennas, allow_zero=False)
-        return arrays[name].astype(complex).reshape(antennas, antennas) if name in arrays else None
+        if name not in arrays:
+            return None
+        found = arrays.read(name, complex, antennas, antennas)
+        checks.covariances(name, found, antennas, allow_zero=False)
+        return found
 
     source: Any = checks.choice("source", header["noise"]["source"], get_args(NoiseSource))
     if ("noise_covariance" in arrays) == (source == "unknown"):
         raise InvalidInput("noise", f"got the source {source}; expected one that fits its covariance")
-    offset = arrays.get("noise_offset")
-    if offset is not None:
+    offset = None
+    if "noise_offset" in arrays:
+        offset = arrays.read("noise_offset", complex, block_length, antennas)
         offset = checks.array("noise_offset", offset, {"block_length": block_length, "antennas": antennas})
     samples = header["noise"]["samples"]
     about = header["background"]
     return Background(
-        noise=Noise(matrix("noise_covariance"), source, offset, samples and _count("samples", samples)),
+        noise=Noise(
+            matrix("noise_covariance"), source, offset, None if samples is None else _count("samples", samples)
+        ),
         mean_covariance=matrix("mean_covariance"),
         faint_gain=checks.number("faint_gain", about["faint_gain"], 0),
         blocks=checks.integer("blocks", about["blocks"], 0, 2**31 - 1),
@@ -165,7 +195,7 @@ def _background(header: dict[str, Any], arrays: dict[str, np.ndarray], block_len
 
 
 def _window(about: dict[str, Any], seen: np.ndarray) -> Window:
-    window = Window(seen=dict.fromkeys(seen.astype(np.uint64).ravel()[-REMEMBERED:].tolist()))
+    window = Window(seen=dict.fromkeys(seen.tolist()))
     for name in _WINDOW_COUNTS:
         setattr(window, name, _count(name, about[name]))
     window.late_run = min(window.late_run, REMEMBERED)

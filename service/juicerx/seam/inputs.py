@@ -1,10 +1,21 @@
 """The receiver's own input checks, so that a client refuses a value in the same words. It must not load numba."""
 
-from juicerx.cells import archive
+from juicerx.cells import archive, npz
 from juicerx.cells.archive import is_saved_cell
+from juicerx.cells.files import replacing, write_atomically
 from juicerx.phy.model import checks
 from juicerx.phy.model.noise import checked_covariance as checked_noise_covariance
 from juicerx.phy.model.ues import MOST_ANTENNAS
 from juicerx.phy.model.waveform import Waveform
 
-__all__ = ["MOST_ANTENNAS", "Waveform", "archive", "checked_noise_covariance", "checks", "is_saved_cell"]
+__all__ = [
+    "MOST_ANTENNAS",
+    "Waveform",
+    "archive",
+    "checked_noise_covariance",
+    "checks",
+    "is_saved_cell",
+    "npz",
+    "replacing",
+    "write_atomically",
+]
