@@ -5,7 +5,9 @@ import threading
 import traceback
 from contextlib import closing
 
+import psycopg
 import pytest
+from psycopg.conninfo import conninfo_to_dict
 
 from juicerx.cells.database import Database
 from juicerx.errors import JuicerxError, Unavailable
@@ -38,6 +40,25 @@ def test_postgresql_is_reached_in_every_form_with_the_users_options_and_ours(pos
     assert list(tmp_path.iterdir()) == []
 
 
+def test_an_at_sign_in_a_databases_name_is_read_as_libpq_reads_it(postgres):
+    server, _, plain = postgres.new_database().rpartition("/")
+    name, place = f"{plain}@lab", f"127.0.0.1:{postgres.port}"
+    with psycopg.connect(f"{server}/postgres", autocommit=True) as connection:
+        connection.execute(f'ALTER DATABASE {plain} RENAME TO "{name}"')
+    for location in (
+        f"postgresql://juicerx@{place}/{name}",
+        f"postgresql://juicerx:secret@{place}/{name}?sslmode=disable",
+        f"postgresql://{place}/{name}?user=juicerx",
+        f"postgresql:///{name}?user=juicerx&host=127.0.0.1&port={postgres.port}",
+    ):
+        assert conninfo_to_dict(location)["dbname"] == name
+        assert answer(location, "SELECT current_database()") == (name,)
+    assert answer(f"postgresql://juicerx:12/3@{place}/{plain}%40lab", "SELECT current_database()") == (name,)
+    with pytest.raises(Unavailable, match="%40") as refusal:  # the server's own answer would name the database
+        Database(f"postgresql://juicerx:secret@{place}/" + "qqq".upper() + "@lab")
+    assert "QQQ" not in "".join(traceback.format_exception(refusal.value))
+
+
 @pytest.mark.parametrize(
     "location",
     [
@@ -49,7 +70,10 @@ def test_postgresql_is_reached_in_every_form_with_the_users_options_and_ours(pos
         "Host=127.0.0.1;Password=QQQ",
         "postgresql://u:QQQ@ZZZ@127.0.0.1:{port}/a",
         "postgresql://u:QQQ/ZZZ@127.0.0.1:{port}/a",
-        "postgresql://u:QQQ@ZZZ/ZZZ@127.0.0.1:{port}/a",
+        "postgresql://u:QQQ@127.0.0.1:{port}/ZZZ@127.0.0.1:{port}/a",
+        "postgresql://u:QQQ@127.0.0.1:ZZZ/ZZZ@127.0.0.1:{port}/a",
+        "postgresql://u:QQQ@%2FZZZ/ZZZ@127.0.0.1:{port}",
+        "postgresql://127.0.0.1:{port}/QQQ@127.0.0.1",
         "postgresql://u:QQQ%ZZZ@127.0.0.1:{port}/a",
         "postgresql://127.0.0.1:QQQ/a",
         "postgresql://127.0.0.1:{port}/a?password=QQQ&ZZZ",

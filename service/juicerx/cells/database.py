@@ -9,7 +9,7 @@ from pathlib import Path
 import sqlalchemy as sa
 
 from juicerx.cells import sqlite
-from juicerx.cells.location import postgres_parameters, sqlite_url
+from juicerx.cells.location import postgres_address, sqlite_url
 from juicerx.cells.schema import VERSION_TABLE
 from juicerx.errors import Unavailable
 
@@ -28,12 +28,12 @@ class Database:
             self.label = str(url.database)
             self._engine = sqlite.engine(url)
         else:
-            parameters = postgres_parameters(location)
+            parameters, is_private = postgres_address(location)
             from juicerx.cells import postgres  # its driver is optional
 
             host = parameters.get("host") or parameters.get("hostaddr") or "the default host"
-            self.label = f"{parameters.get('dbname', 'PostgreSQL')} on {host}"
-            self._engine = postgres.engine(parameters)
+            self.label = "on PostgreSQL" if is_private else f"{parameters.get('dbname', 'PostgreSQL')} on {host}"
+            self._engine = postgres.engine(parameters, is_private)
             self._begin_postgres_write = postgres.begin_write
         self._writer = threading.Lock() if self._sqlite else nullcontext()
         try:

@@ -5,6 +5,7 @@ A location may hold a password anywhere if it is mistyped, so no error here repe
 
 import os
 import re
+from typing import NamedTuple
 from urllib.parse import parse_qsl, quote, unquote
 
 import sqlalchemy as sa
@@ -19,6 +20,12 @@ _BROKEN_URL = re.compile(r"^\s*postgres(ql)?:|^(?![a-z]:[/\\])[^/\\]+:.*@", re.I
 _QUERY = re.compile(r"\?(?=\w+=)")
 _HOSTS = re.compile(r"([/@][^,]*|[\w.:%-]*)(,([/@][^,]*|[\w.:%-]*))*")  # sockets' folders, names or addresses
 _PORTS = re.compile(r"[0-9,]*")
+_SERVERS = re.compile(r"((\[[^\]]*\]|[\w.%-]*)(:\d+)?(,|$))+")  # in a URL, each with its port
+
+
+class PostgresAddress(NamedTuple):
+    parameters: dict[str, str]  # by libpq's keywords
+    is_private: bool  # its host, port or database may be part of a password whose @ or / was not encoded
 
 
 def sqlite_url(location: str) -> sa.URL | None:
@@ -39,8 +46,7 @@ def sqlite_url(location: str) -> sa.URL | None:
     return url
 
 
-def postgres_parameters(location: str) -> dict[str, str]:
-    """By libpq's keywords."""
+def postgres_address(location: str) -> PostgresAddress:
     try:
         from psycopg import ProgrammingError
         from psycopg.conninfo import conninfo_to_dict, make_conninfo
@@ -48,7 +54,7 @@ def postgres_parameters(location: str) -> dict[str, str]:
         raise Unavailable(None, "PostgreSQL needs psycopg: install juicerx with its `postgres` extra") from None
     scheme = _POSTGRES_SCHEME.match(location)
     try:
-        base, query = _split_url(location[scheme.end() :]) if scheme else (location, {})
+        base, query, is_private = _split_url(location[scheme.end() :]) if scheme else (location, {}, False)
         parameters = {key: str(value) for key, value in conninfo_to_dict(make_conninfo(base, **query)).items()}
     except (ProgrammingError, ValueError):
         raise _unreadable("that does not parse, or has a keyword that libpq lacks") from None
@@ -56,16 +62,14 @@ def postgres_parameters(location: str) -> dict[str, str]:
         raise _unreadable("whose host or port is not one")
     if any(_SECRET.search(value) for key, value in parameters.items() if "password" not in key and "oauth" not in key):
         raise _unreadable("with a password or a URL inside another value")
-    return parameters
+    return PostgresAddress(parameters, is_private)
 
 
-def _split_url(rest: str) -> tuple[str, dict[str, str]]:
-    """A URL that libpq reads as it was meant, and the query's parameters. `rest` follows the scheme."""
+def _split_url(rest: str) -> tuple[str, dict[str, str], bool]:
+    """A URL that libpq reads as it was meant, the query's parameters, and `is_private`. `rest` follows the scheme."""
     address, *query = _QUERY.split(rest, maxsplit=1)
-    credentials, at, place = address.rpartition("@")
+    credentials, at, place = _split_credentials(address)
     user, colon, password = credentials.partition(":")
-    if "/" in user or "/" in password.partition("@")[2]:
-        raise _unreadable("with an @ that may belong to its password or to its database's name")
     base = f"postgresql://{quote(unquote(user), safe='')}{colon}{quote(unquote(password), safe='')}{at}{place}"
 
     pairs = parse_qsl("".join(query), strict_parsing=True)
@@ -74,7 +78,24 @@ def _split_url(rest: str) -> tuple[str, dict[str, str]]:
     if len(hosts) > 1 or (hosts and hosts[0].count(":") == 1):  # SQLAlchemy's form: host=a:5432&host=b:5433
         parameters["host"] = ",".join(host.partition(":")[0] for host in hosts)
         parameters.setdefault("port", ",".join(host.partition(":")[2] for host in hosts))
-    return base, parameters
+    return base, parameters, "@" in place and ":" in address.rpartition("@")[0]
+
+
+def _split_credentials(address: str) -> tuple[str, str, str]:
+    """As in libpq, they end before the first /, and a later @ is part of the database's name.
+
+    A password may still hold a / where that reading leaves no server, or where the only @ has a server after it.
+    """
+    authority, slash, name = address.partition("/")
+    credentials, at, servers = authority.rpartition("@")
+    has_later_server = not at and ":" in servers and re.search("@.*[:/]", name) is not None
+    if "@" not in name or (_SERVERS.fullmatch(servers) and not has_later_server):
+        return credentials, at, servers + slash + name
+    credentials, at, place = address.rpartition("@")
+    user, _, password = credentials.partition(":")
+    if "/" in user or "/" in password.partition("@")[2]:
+        raise _unreadable("with an @ that may belong to its password or to its database's name")
+    return credentials, at, place
 
 
 def _unreadable(reason: str) -> InvalidInput:

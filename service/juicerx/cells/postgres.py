@@ -14,11 +14,18 @@ _WRITE_SILENCE_SECONDS = _LOCK_SECONDS + 10.0  # so that a live server is the fi
 _NETWORK = {"connect_timeout": "3", "tcp_user_timeout": "10000", "keepalives_idle": "5"}  # find a vanished host
 # A replica that froze must not hold a lock for ever.
 _OPTIONS = f"-c lock_timeout={_LOCK_SECONDS}s -c idle_in_transaction_session_timeout={2 * _LOCK_SECONDS}s"
+_WITHHELD = (
+    "connecting failed, and the cause might show a password. To see it, write each @ in the URL's password or "
+    "database as %40, and each / as %2F"
+)
 _TAKE_LOCKS = sa.text("SELECT pg_advisory_xact_lock(key) FROM unnest(CAST(:keys AS bigint[])) AS key")
 
 
-def engine(parameters: dict[str, str]) -> sa.Engine:
-    """The user's parameters win over ours. Of several hosts, the first that takes writes is used."""
+def engine(parameters: dict[str, str], is_private: bool) -> sa.Engine:
+    """The user's parameters win over ours. Of several hosts, the first that takes writes is used.
+
+    If the address `is_private`, no error names its host, its port or its database.
+    """
     chosen: dict[str, Any] = _NETWORK | parameters
     chosen["options"] = f"{_OPTIONS} {parameters.get('options', os.environ.get('PGOPTIONS', ''))}"
     if "," in parameters.get("host", "") + parameters.get("hostaddr", ""):
@@ -27,7 +34,12 @@ def engine(parameters: dict[str, str]) -> sa.Engine:
 
     @sa.event.listens_for(made, "do_connect")
     def connect(_dialect: Any, _record: Any, _arguments: Any, keywords: dict[str, Any]) -> _Connection:
-        return _Connection.connect(**keywords | chosen)
+        try:
+            return _Connection.connect(**keywords | chosen)
+        except (psycopg.Error, UnicodeError):
+            if is_private:
+                raise psycopg.OperationalError(_WITHHELD) from None
+            raise
 
     @sa.event.listens_for(made, "checkin")
     def end_write(connection: _Connection | None, _record: Any) -> None:
