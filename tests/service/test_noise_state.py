@@ -8,6 +8,7 @@ import pytest
 
 from helpers import as_json, blocks_of, cell_as_json, eventually, setup_of
 from juicerx.cells.capacity import Capacity
+from juicerx.cells.footprint import Size
 from juicerx.cells.station import Station
 from juicerx.errors import TooLarge
 from juicerx.phy.options import Options
@@ -111,7 +112,7 @@ def test_an_unusable_noise_is_refused_and_changes_nothing(http, name, covariance
 
 
 def test_ues_with_gains_take_no_room_for_matrices(store):
-    station = Station(store, Capacity(state_bytes=100_000))
+    station = Station(store, Capacity(state_bytes=Size(5, 5, 4, 100).resident_bytes + 100_000))
     station.store.put_cell("c", setup_of(np.eye(4), 100, gains=2.0))
     station.store.put_ue("c", 9, UeInput(np.ones(4), gain=3.0))
     with pytest.raises(TooLarge):

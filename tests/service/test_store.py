@@ -13,6 +13,7 @@ from alembic.migration import MigrationContext
 from helpers import setup_of
 from juicerx.cells.capacity import Capacity
 from juicerx.cells.database import Database
+from juicerx.cells.footprint import Size
 from juicerx.cells.schema import VERSION_TABLE, metadata
 from juicerx.cells.station import Station
 from juicerx.errors import TooLarge, Unavailable
@@ -49,7 +50,9 @@ def test_concurrent_writers_each_get_their_own_version(store):
 
 
 def test_capacity_counts_cells_and_joins_and_a_refusal_changes_nothing(store):
-    station = Station(store, Capacity(cells=2, state_bytes=5000))
+    station = Station(
+        store, Capacity(cells=2, state_bytes=Size(1, 0, 2, 2).resident_bytes + Size(3, 0, 2, 2).resident_bytes)
+    )
     for name in "a", "b", "b":
         station.store.put_cell(name, TWO_UES)
     with pytest.raises(TooLarge, match="JUICERX_MAX_CELLS"):

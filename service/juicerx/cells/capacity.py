@@ -1,33 +1,16 @@
 """How much the store may hold. Every process keeps all cells in memory, so this bounds each of them too."""
 
+import json
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import cache
 
 import sqlalchemy as sa
 
-from juicerx.cells.rows import COMPLEX_BYTES
+from juicerx.cells.footprint import Size
 from juicerx.cells.schema import cells
 from juicerx.errors import TooLarge
-
-_REAL_BYTES = 8
-_PILOT_SYMBOL_BYTES = 24  # a symbol in double precision, and its copy in single
-_UE_OVERHEAD_BYTES = 1024  # the Python objects around a UE's arrays
-
-
-class Size(NamedTuple):
-    """Of a cell, as numbers or as columns."""
-
-    ues: Any
-    gain_only: Any  # how many of them have a gain in place of a covariance
-    pilot_length: Any
-    antennas: Any
-
-    @property
-    def resident_bytes(self) -> Any:
-        covariances = (self.ues - self.gain_only) * COMPLEX_BYTES * self.antennas * self.antennas
-        gains = self.gain_only * _REAL_BYTES * self.antennas
-        pilots = self.ues * _PILOT_SYMBOL_BYTES * self.pilot_length
-        return covariances + gains + pilots + self.ues * _UE_OVERHEAD_BYTES
+from juicerx.phy.model.geometry import Geometry
+from juicerx.phy.model.waveform import Waveform
 
 
 @dataclass(frozen=True)
@@ -35,23 +18,37 @@ class Capacity:
     cells: int = 10_000
     state_bytes: int = 4 << 30
 
-    def check_alone(self, size: Size, others_bytes: int = 0) -> None:
+    def check(self, connection: sa.Connection, name: str, size: Size) -> None:
+        """For cell `name` at this size, beside all the others. A store that is over the limit may do all but grow."""
+        others, others_bytes = _held(connection, cells.c.name != name)
+        if others >= self.cells:
+            raise TooLarge(
+                "cell", f"got one more than {others} cells; expected at most {self.cells} (JUICERX_MAX_CELLS)"
+            )
+        self.check_growth(connection, name, size, others_bytes)
+
+    def check_growth(self, connection: sa.Connection, name: str, size: Size, others_bytes: int = 0) -> None:
         total = others_bytes + size.resident_bytes
-        if total > self.state_bytes:
+        if total > self.state_bytes and size.resident_bytes > _held(connection, cells.c.name == name)[1]:
             got = f"{size.ues} UEs with {size.antennas} antennas, which would bring the state to {total} bytes"
             raise TooLarge(
                 "antennas" if not others_bytes else "cell",
                 f"got {got}; expected at most {self.state_bytes} (JUICERX_MAX_STATE_BYTES)",
             )
 
-    def check(self, connection: sa.Connection, name: str, size: Size) -> None:
-        """For cell `name` at this size, beside all the others."""
-        columns = cells.c.ue_count, cells.c.gain_count, cells.c.pilot_length, cells.c.antennas
-        each = Size(*(sa.cast(column, sa.BigInteger) for column in columns)).resident_bytes
-        query = sa.select(sa.func.count(), sa.func.sum(each)).where(cells.c.name != name)
-        others, held = connection.execute(query).one()
-        if others >= self.cells:
-            raise TooLarge(
-                "cell", f"got one more than {others} cells; expected at most {self.cells} (JUICERX_MAX_CELLS)"
-            )
-        self.check_alone(size, int(held or 0))
+
+def _held(connection: sa.Connection, which: sa.ColumnElement[bool]) -> tuple[int, int]:
+    """How many such cells there are, and their bytes. Cells of one size are counted together."""
+
+    @cache
+    def geometry(waveform: str, pilot_length: int) -> Geometry | None:
+        return Geometry.of(Waveform(**json.loads(waveform)), pilot_length)
+
+    columns = cells.c.ue_count, cells.c.gain_count, cells.c.pilot_length, cells.c.antennas, cells.c.waveform
+    count = total = 0
+    for alike, ues, gain_only, length, antennas, waveform in connection.execute(
+        sa.select(sa.func.count(), *columns).where(which).group_by(*columns)
+    ):
+        count += alike
+        total += alike * Size(ues, gain_only, length, antennas, geometry(waveform, length)).resident_bytes
+    return count, total

@@ -7,6 +7,7 @@ import sqlalchemy as sa
 
 from juicerx.cells import backgrounds, rows
 from juicerx.cells.database import Database
+from juicerx.cells.footprint import most_slots
 from juicerx.cells.schema import cells, ues
 from juicerx.errors import NotFound, Unavailable
 from juicerx.phy.learning.noise import Background
@@ -82,6 +83,8 @@ class Snapshots:
         """The cell state in memory, if the stored one differs from it only in UEs and options."""
         held = self.current.get(cell.name)
         if held is None or held.cell_id != cell.id or held.version > cell.version:
+            return None
+        if len(held.model.bases) > most_slots(cell.ue_count - cell.gain_count):  # the room of UEs that have left
             return None
         return held if held.background_version == backgrounds.version_of(connection, cell) else None
 

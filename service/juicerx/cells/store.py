@@ -9,8 +9,9 @@ import sqlalchemy as sa
 from numpy.typing import ArrayLike
 
 from juicerx.cells import backgrounds, rows, views, whole
-from juicerx.cells.capacity import Capacity, Size
+from juicerx.cells.capacity import Capacity
 from juicerx.cells.database import EVERY_CELL, Database
+from juicerx.cells.footprint import Size
 from juicerx.cells.schema import cells, ues
 from juicerx.cells.state import CellState, Stamp
 from juicerx.phy.learning.training import trained
@@ -23,6 +24,11 @@ class Store:
     def __init__(self, database: Database, capacity: Capacity) -> None:
         self.database = database
         self.capacity = capacity
+
+    def check_room(self, name: str, size: Size) -> None:
+        """Refuse a cell that is too large even alone, before anything of that size is built."""
+        with self.database.reading() as connection:
+            self.capacity.check_growth(connection, name, size)
 
     def put_cell(self, name: str, setup: CellSetup) -> bool:
         return self.put_state(name, CellState.new(setup))
@@ -134,11 +140,11 @@ class Store:
         before = connection.scalar(removal.returning(ues.c.source))
         created = before in (None, rows.LEFT)
         gain_count = cell.gain_count + (ue.source == "gain") - (before == "gain")
-        size = Size(cell.ue_count + created, gain_count, cell.pilot_length, cell.antennas)
+        size = Size(cell.ue_count + created, gain_count, cell.pilot_length, cell.antennas, rows.geometry_of(cell))
         if created or gain_count < cell.gain_count:
             self.capacity.check(connection, cell.name, size)
-        if created and (geometry := rows.geometry_of(cell)):
-            geometry.check_size(size.ues)
+        if created and size.geometry:
+            size.geometry.check_size(size.ues)
         version = rows.raise_version(connection, cell, ue_count=size.ues, gain_count=size.gain_only)
         values = rows.ue_values(cell.id, number, ue, version, Stamp(time.time(), cell.serial))
         connection.execute(ues.insert().values(**values, **memories))

@@ -8,7 +8,7 @@ import numpy as np
 import sqlalchemy as sa
 
 from juicerx.cells import backgrounds, rows
-from juicerx.cells.capacity import Size
+from juicerx.cells.footprint import Size
 from juicerx.cells.schema import cells, ues, windows
 from juicerx.cells.state import CellState, Stamp
 from juicerx.phy.learning.residuals import pack_samples, unpack_samples
@@ -16,7 +16,7 @@ from juicerx.phy.learning.residuals import pack_samples, unpack_samples
 
 def size_of(state: CellState) -> Size:
     gain_only = sum(ue.source == "gain" for ue in state.ues.values())
-    return Size(len(state.ues), gain_only, state.pilot_length, state.antennas)
+    return Size(len(state.ues), gain_only, state.pilot_length, state.antennas, state.geometry)
 
 
 def insert(connection: sa.Connection, name: str, version: int, state: CellState) -> None:

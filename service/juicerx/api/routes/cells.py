@@ -12,7 +12,7 @@ from juicerx.api.bodies import read_body
 from juicerx.api.exchange import cell_name, read, respond, service_of, ue_id
 from juicerx.api.openapi import described
 from juicerx.cells import archive, saved
-from juicerx.cells.capacity import Size
+from juicerx.cells.footprint import Size
 from juicerx.cells.store import Store
 from juicerx.errors import NotFound, Unavailable
 from juicerx.phy.model import checks
@@ -68,7 +68,7 @@ async def create_cell(request: Request) -> Response:
         count = body.pilots.shape[-1]
         gain_only = 0 if body.gains is None else count
         size = Size(ues=count, gain_only=gain_only, pilot_length=len(body.pilots), antennas=antennas)
-        _store(request).capacity.check_alone(size)  # before anything of that size is built
+        _store(request).check_room(name, size)
         given = CellInput(**{field: getattr(body, field) for field in CellInput.__dataclass_fields__})
         return _store(request).put_cell(name, CellSetup.of(given, options))
 
