@@ -3,7 +3,6 @@
 import os
 import socket
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator, Mapping
@@ -15,6 +14,7 @@ from typing import IO
 import httpx
 
 from juicerx.seam.errors import Unavailable
+from juicerx_clients.children import module_command
 
 _START_TIMEOUT_S = 900  # a first start compiles the kernels, which takes minutes on a slow machine
 _STOP_TIMEOUT_S = 30  # for requests in flight and the last writes to the store
@@ -41,7 +41,7 @@ def local_service(
         chosen = {"port": free_port(), "log_format": "text", "store": store or Path(folder, "juicerx.db"), **settings}
         environment = {name: value for name, value in os.environ.items() if not name.upper().startswith("JUICERX_")}
         environment |= {f"JUICERX_{name.upper()}": str(value) for name, value in chosen.items()}
-        command = [sys.executable, "-m", "juicerx_clients.cli", "serve"]
+        command = module_command("juicerx_clients.cli", "serve")
         with supervised(subprocess.Popen(command, env=environment, stderr=log), chosen["port"]) as service:
             yield service
 

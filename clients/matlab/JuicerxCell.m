@@ -128,11 +128,12 @@ end
 
 function command = curl()
     % MATLAB on Linux puts its own libraries first, and the system's curl may not run on them.
-    command = 'curl';
+    % Nothing may come from the working folder, which Windows searches first and an empty entry stands for on Linux.
+    command = 'set NoDefaultCurrentDirectoryInExePath=1&& curl';
     if isunix()
         own = [matlabroot() '/'];
         folders = strsplit(getenv('LD_LIBRARY_PATH'), ':');
-        others = strjoin(folders(~strncmp(folders, own, numel(own))), ':');
+        others = strjoin(folders(~strncmp(folders, own, numel(own)) & ~cellfun(@isempty, folders)), ':');
         command = ['env LD_LIBRARY_PATH=''' strrep(others, '''', '''\''''') ''' curl'];
     end
 end

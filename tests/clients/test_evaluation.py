@@ -1,6 +1,8 @@
 import csv
 import json
+import os
 from dataclasses import replace
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -13,6 +15,7 @@ from juicerx_clients.evaluation import sweep, tradeoff
 from juicerx_clients.evaluation.oracles import Oracle
 from juicerx_clients.simulator import Scenario, Simulation
 from reference import effective_covariances, log_likelihood
+from working_folder import trapped
 
 SMALL = Scenario(ues=30, antennas=6, pilot_length=8, active=3, snr_db=6)
 
@@ -89,9 +92,16 @@ def test_a_coin_has_its_own_bias_inside_both_intervals():
     assert 0.17 < row["false_alarm_rate_low"] < 0.2 < row["false_alarm_rate_high"] < 0.23
 
 
-def test_results_do_not_depend_on_workers_or_on_the_other_detectors():
+def test_results_do_not_depend_on_workers_or_on_the_other_detectors(tmp_path, monkeypatch):
+    """The workers find the user's own module where their parent did, and run no file of the working folder."""
+    (modules := tmp_path / "modules").mkdir()
+    (modules / "own_detector.py").write_text("def first(*_):\n    return [0]")
+    monkeypatch.syspath_prepend(modules)
+    detectors = ["admm", "ep", import_module("own_detector").first]
     alone = sweep("active", [2, 4], ["ep"], scenario=SMALL, trials=25, workers=1).rows
-    together = sweep("active", [2, 4], ["admm", "ep"], scenario=SMALL, trials=25, workers=2).rows
+    with trapped(tmp_path, monkeypatch):
+        together = sweep("active", [2, 4], detectors, scenario=SMALL, trials=25, workers=2).rows
+    assert "PYTHONSAFEPATH" not in os.environ
     assert alone == [row for row in together if row["curve"] == "ep"]
     assert [row["transmissions"] for row in alone] == [50, 100]
 

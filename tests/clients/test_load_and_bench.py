@@ -3,6 +3,7 @@ import threading
 from contextlib import contextmanager
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from importlib import import_module
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from juicerx_clients.load.generator import drive
 from juicerx_clients.load.runs import Load
 from juicerx_clients.load.wire import Connection
 from juicerx_clients.simulator import Scenario
+from working_folder import trapped
 
 
 @contextmanager
@@ -96,7 +98,18 @@ def test_the_bench_compares_the_stream_with_the_library(monkeypatch):
     assert streaming.measure(0.01)["over_in_process"] > 0
 
 
-def test_the_bench_times_the_real_service_around_its_solve():
-    report = serving.measure(0.01)
+def test_the_bench_times_the_real_service_around_its_solve(tmp_path, monkeypatch):
+    with trapped(tmp_path, monkeypatch):
+        report = serving.measure(0.01)
     assert 0 < report["solve_ms"] < report["msgpack_ms"]
     assert all(0 < report[run]["p99_ms"] <= report[run]["worst_ms"] for run in ("learning_on", "ten_cells"))
+
+
+def test_the_benchs_workers_run_no_file_of_the_working_folder(tmp_path, monkeypatch):
+    (modules := tmp_path / "modules").mkdir()
+    (modules / "steady.py").write_text("def count(barrier, turns, seconds):\n    return [int(turn) for turn in turns]")
+    monkeypatch.syspath_prepend(modules)
+    monkeypatch.setattr(solving, "_count_blocks", import_module("steady").count)
+    with trapped(tmp_path, monkeypatch):
+        report = solving.throughput(1.0)
+    assert report["two_workers"] == 2 * report["one_worker"] > 0

@@ -110,3 +110,11 @@ def test_the_service_takes_what_jsonencode_makes_of_unit_axes(service, http, nam
     for cell, block, active in (one_ue, column, [0]), (one_symbol, row, [1]):
         assert http.put(f"/v1/cells/{name}", content=cell).is_success
         assert http.post(f"/v1/cells/{name}/blocks", content=block).json()["active"] == active
+
+
+def test_curl_loads_no_library_from_the_working_folder(service, tmp_path):
+    """An empty entry in the loader's path stands for that folder."""
+    (tmp_path / "libcurl.so.4").write_text("not a library")
+    script = """setenv('LD_LIBRARY_PATH', [matlabroot() '/bin:/nowhere:']);
+        try JuicerxCell(getenv('JUICERX_URL'), 'absent').remove(); catch problem, disp(problem.identifier); end"""
+    assert octave(script, service, tmp_path).strip() == "juicerx:refused"

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import uvicorn
 from fastapi import FastAPI, Request, Response
 
+from juicerx_clients.children import module_command
 from juicerx_clients.local_service import LocalService, free_port, supervised
 
 app = FastAPI()
@@ -27,7 +28,7 @@ async def ready() -> None:
 @contextmanager
 def empty_service() -> Iterator[LocalService]:
     port = free_port()
-    with supervised(subprocess.Popen([sys.executable, "-m", __name__, str(port)]), port) as service:
+    with supervised(subprocess.Popen(module_command(__name__, str(port))), port) as service:
         yield service
 
 

@@ -1,7 +1,6 @@
 """Round trips to a real service on loopback, one after another, beside an empty route that moves the same bytes."""
 
 import subprocess
-import sys
 import time
 from collections import defaultdict
 from collections.abc import Iterable
@@ -14,6 +13,7 @@ import numpy as np
 
 from juicerx.seam import codec
 from juicerx_clients.bench.empty_route import empty_service
+from juicerx_clients.children import module_command
 from juicerx_clients.client import Client
 from juicerx_clients.load.wire import Connection, Request
 from juicerx_clients.local_service import local_service
@@ -41,7 +41,7 @@ def measure(seconds: float) -> dict[str, Any]:
             report = _round_trips(client, connection, simulation, int(_BLOCKS_PER_SECOND * seconds))
             report |= _sustained(client, connection, simulation, max(round(_WINDOWS_PER_SECOND * seconds), 1))
     began = time.perf_counter()
-    subprocess.run([sys.executable, "-m", "juicerx_clients.cli", "--help"], capture_output=True, check=True)
+    subprocess.run(module_command("juicerx_clients.cli", "--help"), capture_output=True, check=True)
     return report | starts | {"help_s": time.perf_counter() - began}
 
 

@@ -19,6 +19,7 @@ from juicerx.seam.solver import DETECTOR_NAMES
 from juicerx_clients.bench.cores import one_core
 from juicerx_clients.bench.numpy_baseline import NumpyBaseline
 from juicerx_clients.bench.turns import Answer, Rival, rival_of, take_turns
+from juicerx_clients.children import safe_workers
 from juicerx_clients.evaluation.oracles import Oracle
 from juicerx_clients.simulator import Scenario, Simulation
 
@@ -170,7 +171,7 @@ def throughput(seconds: float) -> dict[str, float]:
     context = get_context("spawn")
     every_turn = [True, True] * _THROUGHPUT_TURNS
     every_other_turn = [False, True] * _THROUGHPUT_TURNS
-    with context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
+    with safe_workers(), context.Manager() as manager, ProcessPoolExecutor(2, context) as pool:
         barrier = manager.Barrier(2)
         workers = [
             pool.submit(_count_blocks, barrier, turns, seconds / _THROUGHPUT_TURNS)

@@ -1,6 +1,7 @@
 """Sweeps over a scenario, with confidence intervals."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from juicerx import InvalidInput
 from juicerx.seam.inputs import checks
 from juicerx.seam.solver import DETECTOR_NAMES, WITH_OFFSETS, Hyperparameters, check_hyperparameters
 from juicerx_clients import terminal
+from juicerx_clients.children import safe_workers
 from juicerx_clients.evaluation.intervals import rate_interval, summary_with_intervals
 from juicerx_clients.evaluation.trials import LEVELS, Method, Outcome, curve_name, run_cell
 from juicerx_clients.evaluation.user_detectors import UserDetector
@@ -173,8 +175,9 @@ def _run(
         for cell, blocks in enumerate(sizes)
     )
     workers = checks.integer("workers", workers, -1, _MOST_WORKERS) or 1
-    running = joblib.Parallel(workers, return_as="generator")(jobs)
-    done = list(terminal.progress(running, label, len(points) * len(sizes)) if label else running)
+    with safe_workers() if workers != 1 else nullcontext():
+        running = joblib.Parallel(workers, return_as="generator")(jobs)
+        done = list(terminal.progress(running, label, len(points) * len(sizes)) if label else running)
     for start in range(0, len(done), len(sizes)):
         yield {name: [cell[name] for cell in done[start : start + len(sizes)]] for name in methods}
 
