@@ -1,13 +1,23 @@
 PYTHON ?= python3
 BIN := .venv/bin
+LOWEST := .venv-lowest
 
-.PHONY: demo test check
+.PHONY: demo test test-lowest check
 
 demo: .venv/installed
 	$(BIN)/juicerx demo
 
 test: .venv/installed-dev
 	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
+
+# Each dependency is at exactly its lower bound in pyproject.toml. The test tools are the newest that fit those.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/pip install --quiet uv
+	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-deps \
+		--extra hdf5 --extra postgres --output-file $(LOWEST)/bounds.txt pyproject.toml
+	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/bounds.txt --editable '.[dev]'
+	$(LOWEST)/bin/pytest $(PYTEST_FLAGS)
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .
