@@ -16,7 +16,7 @@ from juicerx.cells.footprint import Size
 from juicerx.cells.store import Store
 from juicerx.errors import NotFound, Unavailable
 from juicerx.phy.model import checks
-from juicerx.phy.model.ues import MOST_ANTENNAS
+from juicerx.phy.model.ues import LONGEST_PILOT, MOST_ANTENNAS
 from juicerx.phy.options import Options
 from juicerx.phy.setup import CellInput, CellSetup, UeInput
 
@@ -67,7 +67,8 @@ async def create_cell(request: Request) -> Response:
         antennas = checks.integer("antennas", body.antennas, 1, MOST_ANTENNAS)
         count = body.pilots.shape[-1]
         gain_only = 0 if body.gains is None else count
-        size = Size(ues=count, gain_only=gain_only, pilot_length=len(body.pilots), antennas=antennas)
+        length = min(len(body.pilots), LONGEST_PILOT)  # a longer one has its own refusal
+        size = Size(ues=count, gain_only=gain_only, pilot_length=length, antennas=antennas)
         _store(request).check_room(name, size)
         given = CellInput(**{field: getattr(body, field) for field in CellInput.__dataclass_fields__})
         return _store(request).put_cell(name, CellSetup.of(given, options))
