@@ -11,13 +11,14 @@ test: .venv/installed-dev
 	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
 
 # Each dependency is at exactly its lower bound in pyproject.toml. The test tools are the newest that fit those.
+# Old releases use parts of their own dependencies that have since been deprecated, which is no fault of ours.
 test-lowest:
 	$(PYTHON) -m venv --clear $(LOWEST)
 	$(LOWEST)/bin/pip install --quiet uv
 	$(LOWEST)/bin/uv pip compile --quiet --python $(LOWEST) --resolution lowest-direct --no-deps \
 		--extra hdf5 --extra postgres --output-file $(LOWEST)/bounds.txt pyproject.toml
 	$(LOWEST)/bin/uv pip install --quiet --python $(LOWEST) --constraint $(LOWEST)/bounds.txt --editable '.[dev]'
-	$(LOWEST)/bin/pytest $(PYTEST_FLAGS)
+	$(LOWEST)/bin/pytest -W ignore::DeprecationWarning $(PYTEST_FLAGS)
 
 check: .venv/installed-dev
 	$(BIN)/ruff check .
