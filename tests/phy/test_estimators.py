@@ -70,3 +70,12 @@ def test_nobody_active_gives_empty_estimates():
     y, pilots = np.ones((4, 3)), np.zeros((4, 0))
     assert joint_mmse(y, pilots, np.zeros((0, 3, 3)), 1.0).channels.shape == (0, 3)
     assert least_squares(y, pilots, 1.0).channels.shape == (0, 3)
+
+
+@pytest.mark.parametrize(("gain", "peak"), [(0.09, 1), (0.09, 10), (1e-5, 1)])
+def test_joint_mmse_holds_for_many_ues_whose_modes_are_weak(gain, peak):
+    rng, spectrum = np.random.default_rng(3), gain * np.r_[peak, np.ones(63)]
+    y, pilots = gaussian(rng, 8, 64), gaussian(rng, 8, 33) / np.sqrt(8)
+    covariances = np.tile(np.diag(spectrum), (33, 1, 1))
+    found, (channels, _) = joint_mmse(y, pilots, covariances, 1.0), dense_mmse(y, pilots, covariances, 1.0)
+    assert np.linalg.norm(found.channels - channels) < 0.01 * np.linalg.norm(channels)

@@ -8,7 +8,8 @@ from juicerx.phy.kernels.jit import kernel, step
 from juicerx.phy.kernels.linalg import CONJUGATE, SET, matmul, power, project, vecmat
 from juicerx.phy.kernels.records import System
 
-# The estimate's own error is about one per mode, in units of the noise. This much more is not worth removing.
+# The estimate's own error is about one per mode, in units of the noise. This share of that, or of a faint estimate's
+# energy, is not worth removing.
 _TOLERANCE = 1e-5
 _MOST_STEPS = 500
 _MEAN_FIELD_TOLERANCE = 3e-3  # relative
@@ -48,8 +49,9 @@ def conjugate_gradients(system: System) -> np.ndarray:
             direction[at] = residual[at] / diagonal[at]
             norm += power(residual[at]) / diagonal[at]
 
+    enough = _TOLERANCE * min(size, norm)
     for _ in range(_MOST_STEPS):
-        if norm < _TOLERANCE * size:
+        if norm <= enough:
             break
         for at in range(size):
             flat_modes[places[at]] = deviations[at] * direction[at]

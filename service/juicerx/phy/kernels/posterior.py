@@ -16,6 +16,7 @@ from juicerx.phy.kernels.simd import combine, energy
 _WEAK_SHARE = 0.004
 _ALWAYS_WEAK = 0.1
 _NEVER_WEAK = 0.3
+_WEAK_ENERGY = 0.003  # the most of an estimate's energy that may lie in weak modes, since each is fitted as if alone
 
 
 class Solution(NamedTuple):
@@ -100,9 +101,17 @@ def _edges(variances: np.ndarray, weak: float) -> np.ndarray:
     edges = np.zeros(len(variances) + 1, np.int64)
     for k in range(len(variances)):
         level = weak * min(max(_WEAK_SHARE * variances[k, 0], _ALWAYS_WEAK), _NEVER_WEAK)
-        edges[k + 1] = edges[k]
+        spare = 0.0
         for variance in variances[k]:
-            edges[k + 1] += variance > level
+            spare += weak * _WEAK_ENERGY * variance**2 / (1 + variance)
+        strong = variances.shape[1]
+        while strong:
+            variance = variances[k, strong - 1]
+            spare -= variance**2 / (1 + variance)
+            if variance > level or spare < 0:
+                break
+            strong -= 1
+        edges[k + 1] = edges[k] + strong
     return edges
 
 
