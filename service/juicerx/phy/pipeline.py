@@ -40,7 +40,7 @@ def receive(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit
     if not y.any():
         return Result(nobody(model, options, _NO_SIGNAL), None, None)
     faults = antennas.faults_of(y)
-    model = model.without_antennas(faults.dead)
+    model = model.without_antennas(faults.dead, time_limit)
 
     detection = detect(model.merged, options, y, time_limit)
 

@@ -1,7 +1,7 @@
 """What the receiver believes about a cell's UEs, whitened and in the form that its kernels read."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from juicerx.phy.model import timing
 from juicerx.phy.model.eigenvectors import Eigenvectors, decomposed, has_cliff
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.pilots import groups_of
+from juicerx.phy.model.time_limit import NO_LIMIT, TimeLimit
 from juicerx.phy.model.timing import TimingPrior
 from juicerx.phy.model.ues import Ue
 from juicerx.phy.model.whitening import Whitener
@@ -45,6 +46,7 @@ class Model:
     geometry: Geometry | None = None  # None for a synchronised cell
     learned_noise: float | None = None  # the noise variance, for blocks that state none
     faint_gain: float = 0.0  # per antenna, far below that of nearly every transmission that the cell has seen
+    _without: dict[tuple[int, ...], "_Rewhitening"] = field(default_factory=dict, init=False)  # the last dead antennas
 
     @classmethod
     def empty(cls, pilot_length: int, antennas: int, whitener: Whitener | None = None) -> "Model":
@@ -202,27 +204,24 @@ class Model:
 
         That decomposes each covariance again. To save the time, rows not `among` those given keep only their gain.
         """
-        shared = self.slots == SHARED
-        own = np.flatnonzero(~shared) if among is None else among[~shared[among]]
-        transform = whitener.whitened(self.whitener.unwhitened(np.eye(self.whitener.dimensions)))
-        variances = np.outer(self.gains / self.whitener.spectrum.mean(), whitener.spectrum)
-        slots = np.full(len(self.ids), SHARED)
-        store = Eigenvectors(len(own), whitener.dimensions)
-        slots[own] = store.reserve(len(own))
-        for part in parts(len(own), self.antennas**2):
-            rows = own[part]
-            factors = np.sqrt(self.variances[rows, :, None]) * self.bases[self.slots[rows]] @ transform
-            variances[rows], store.array[slots[rows]] = decomposed(factors.mT @ factors.conj())
-        return replace(self, whitener=whitener, variances=variances, slots=slots, _eigenvectors=store)
+        return _Rewhitening(self, whitener, among).advance(self, NO_LIMIT)
 
-    def without_antennas(self, dead: list[int]) -> "Model":
-        """For one block, which shows these antennas to be dead."""
+    def without_antennas(self, dead: list[int], time_limit: TimeLimit = NO_LIMIT) -> "Model":
+        """For a block that shows these antennas to be dead.
+
+        They will be in the next block too, so the work is kept. If time runs short, the next block goes on with it.
+        """
         if not dead or set(dead) <= set(self.whitener.dead_antennas):
             return self
-        shape = self.whitener.shape.copy()
-        shape[dead] = 0
-        shape[:, dead] = 0
-        return self.under(self.whitener.for_shape(shape)) if shape.any() else self
+        if (work := self._without.get(tuple(dead))) is None:
+            shape = self.whitener.shape.copy()
+            shape[dead] = 0
+            shape[:, dead] = 0
+            if not shape.any():
+                return self
+            self._without.clear()
+            work = self._without[tuple(dead)] = _Rewhitening(self, self.whitener.for_shape(shape))
+        return work.advance(self, time_limit)
 
     def part(self, rows: np.ndarray) -> "Model":
         names = "ids", "pilots", "norms", "variances", "mismatch", "slots", "timings"
@@ -263,3 +262,35 @@ class Model:
         samples = np.array([ue.samples or np.inf for ue in ues])
         mismatch = np.maximum(_LEAST_MISMATCH, 1 / (2.0 + samples) ** 2)
         return values, vectors, np.where(has_cliff(as_given), _EVEN_MISMATCH, mismatch)
+
+
+class _Rewhitening:
+    """A model on its way to another noise. A UE whose covariance has not been decomposed again has only its gain."""
+
+    def __init__(self, model: Model, whitener: Whitener, among: np.ndarray | None = None) -> None:
+        shared = model.slots == SHARED
+        own = np.flatnonzero(~shared) if among is None else among[~shared[among]]
+        self._waiting = [own[part] for part in parts(len(own), model.antennas**2)]
+        self._transform = whitener.whitened(model.whitener.unwhitened(np.eye(model.whitener.dimensions)))
+        self._found = replace(
+            model,
+            whitener=whitener,
+            variances=np.outer(model.gains / model.whitener.spectrum.mean(), whitener.spectrum),
+            slots=np.full(len(model.ids), SHARED),
+            _eigenvectors=Eigenvectors(len(own), whitener.dimensions),
+        )
+
+    def advance(self, model: Model, time_limit: TimeLimit) -> Model:
+        """As far as the time allows, and by one part at least. `model` is the one that it began with."""
+        if not self._waiting:
+            return self._found
+        variances, slots, store = self._found.variances.copy(), self._found.slots.copy(), self._found._eigenvectors
+        while self._waiting:
+            rows = self._waiting.pop()
+            factors = np.sqrt(model.variances[rows, :, None]) * model.bases[model.slots[rows]] @ self._transform
+            slots[rows] = store.reserve(len(rows))
+            variances[rows], store.array[slots[rows]] = decomposed(factors.mT @ factors.conj())
+            if self._waiting and not time_limit.allows_more():
+                break
+        self._found = replace(self._found, variances=variances, slots=slots)
+        return self._found
