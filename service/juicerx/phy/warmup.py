@@ -20,6 +20,7 @@ from juicerx.phy.detection.result import Detection
 from juicerx.phy.diagnosis import antennas
 from juicerx.phy.estimation.mmse import iterative_posterior
 from juicerx.phy.kernels import cache as disk
+from juicerx.phy.kernels import jit
 from juicerx.phy.learning.snapshots import observe
 from juicerx.phy.learning.training import trained
 from juicerx.phy.model.cell import Model
@@ -71,7 +72,7 @@ def warm_up(detectors: Collection[str] | None = None) -> None:
         receive(replace(example.model, geometry=geometry), example.options, example.y)
         for detector in detectors or DETECTORS:
             receive(example.model, replace(example.options, detector=detector), example.y)
-    if detectors is None and not is_cached():
+    if detectors is None and jit.CACHED and not is_cached():
         disk.write(_stamp(), b"complete")
 
 
@@ -82,13 +83,14 @@ def is_cached() -> bool:
 @cache
 def compile_ahead() -> subprocess.Popen | None:
     """Start a process that compiles all kernels, if the cache lacks any. It ends with this one at the latest."""
-    if is_cached() or not disk.writable_folder():
+    if not jit.CACHED or is_cached() or not disk.writable_folder():
         return None
-    environment = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
     with suppress(OSError, TypeError):  # an embedded Python may have no executable
+        # The working folder holds the user's data, and no file there may pass for a module.
+        path = [entry for entry in map(os.path.realpath, sys.path) if entry != os.path.realpath(os.curdir)]
         process = subprocess.Popen(
-            [sys.executable, "-m", __name__],
-            env=environment,
+            [sys.executable, "-P", "-m", __name__],
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(path)},
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,

@@ -2,12 +2,14 @@
 
 numba's own cache keeps an index that two processes can garble, never syncs, and raises on a damaged file or a full
 disk. Here each compiled form is one file with a checksum, named after all that it depends on. A file that cannot be
-read is compiled again, and one that cannot be written is done without.
+read is compiled again, and one that cannot be written is done without. A kernel is code, so none is read from a place
+that another user could have written to.
 """
 
 import hashlib
+import logging
 import os
-import pickle
+import stat
 import sys
 import zlib
 from collections.abc import Iterator
@@ -18,30 +20,48 @@ from typing import Any
 
 import filelock
 import numba
-from numba.core import compiler, serialize
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
+
+from juicerx.phy.kernels.processor import processor
+
+log = logging.getLogger("juicerx")
 
 _BESIDE_THE_PACKAGE = Path(__file__).parent / "__pycache__"
 _CHECKSUM_BYTES = 4
+_FOLDER_MODE = 0o755  # whatever the umask allows, others may only read
+_FILE_MODE = 0o644
 
 
 @cache
 def folders() -> list[Path]:
-    """All are read, and the first that allows it is written."""
+    """All that are private are read, and the first that allows it is written."""
     chosen = os.environ.get("NUMBA_CACHE_DIR")
-    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    return [*([Path(chosen) / "juicerx"] if chosen else []), _BESIDE_THE_PACKAGE, Path(home) / "juicerx"]
+    home = Path(os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache"))
+    found = [Path(chosen) / "juicerx"] if chosen else []
+    found.append(_BESIDE_THE_PACKAGE)
+    if home.is_absolute():  # for a user without a home it is not, and would lie in the working folder
+        found.append(home / "juicerx")
+    return found
 
 
 @cache
 def writable_folder() -> Path | None:
     for folder in folders():
         with suppress(OSError):
-            folder.mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                return folder
+            folder.mkdir(_FOLDER_MODE, parents=True, exist_ok=True)
+            if _is_private(folder.stat()):
+                if os.access(folder, os.W_OK):
+                    return folder
+            elif folder != _BESIDE_THE_PACKAGE:
+                log.warning("No kernels are kept in %s, because other users can write to it", folder)
     return None
+
+
+def _is_private(status: os.stat_result) -> bool:
+    """Only its owner can write to it, and that is this user, root, or whoever could change our source anyway."""
+    if sys.platform == "win32":  # where these fields say nothing of access
+        return True
+    trusted = os.geteuid(), 0, os.stat(__file__).st_uid
+    return status.st_uid in trusted and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
 
 
 def digest(*parts: Any) -> str:
@@ -55,13 +75,15 @@ def digest_of_files(paths: list[Path]) -> str:
 @cache
 def target() -> str:
     """What compiled code depends on, beside its source."""
-    return digest(numba.__version__, sys.implementation.cache_tag, cpu_target.target_context.codegen().magic_tuple())
+    return digest(numba.__version__, sys.implementation.cache_tag, processor())
 
 
 def read(name: str) -> bytes | None:
     for folder in folders():
-        with suppress(OSError):
-            data = (folder / name).read_bytes()
+        with suppress(OSError), open(folder / name, "rb") as file:
+            if not (_is_private(folder.stat()) and _is_private(os.fstat(file.fileno()))):
+                continue
+            data = file.read()
             if data[:_CHECKSUM_BYTES] == _checksum(data[_CHECKSUM_BYTES:]) and len(data) > _CHECKSUM_BYTES:
                 return data[_CHECKSUM_BYTES:]
     return None
@@ -72,10 +94,19 @@ def write(name: str, data: bytes) -> None:
     if folder := writable_folder():
         partial = folder / f"{name}.{os.getpid()}.partial"
         try:
+            partial.touch(_FILE_MODE)
             partial.write_bytes(_checksum(data) + data)
             partial.replace(folder / name)
         except OSError:
             partial.unlink(missing_ok=True)
+
+
+def remove_outdated(name: str, sources: str) -> None:
+    """Only beside the package, since other versions may share the other folders."""
+    for path in _BESIDE_THE_PACKAGE.glob(f"{name}-*"):
+        if sources not in path.name:
+            with suppress(OSError):
+                path.unlink()
 
 
 @contextmanager
@@ -90,30 +121,3 @@ def claimed(name: str) -> Iterator[None]:
 
 def _checksum(data: bytes) -> bytes:
     return zlib.crc32(data).to_bytes(_CHECKSUM_BYTES, "little")
-
-
-class KernelCache:
-    """One kernel's compiled forms, behind the methods that numba calls."""
-
-    cache_path = None
-
-    def __init__(self, name: str, sources: str) -> None:
-        self._name = name
-        self._sources = sources
-
-    def file_name(self, signature: Any) -> str:
-        return f"{self._name}-{self._sources}-{digest(target(), str(tuple(signature)))}.kernel"
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        if (data := read(self.file_name(signature))) is None:
-            return None
-        rtsys.initialize(context)
-        return compiler.CompileResult._rebuild(context, *pickle.loads(data))
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        write(self.file_name(signature), serialize.dumps(result._reduce()))
-        for path in _BESIDE_THE_PACKAGE.glob(f"{self._name}-*"):  # other versions may share the other folders
-            if self._sources not in path.name:
-                with suppress(OSError):
-                    path.unlink()

@@ -1,4 +1,7 @@
-"""How every kernel is compiled and cached."""
+"""How every kernel is compiled and cached.
+
+With `NUMBA_DISABLE_JIT=1` nothing is compiled, and the kernels run as Python, for a debugger.
+"""
 
 import logging
 from collections.abc import Callable
@@ -7,15 +10,14 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
+import numpy as np
+from numba import extending
 
 from juicerx.phy.kernels import cache as disk
-from juicerx.phy.kernels.steps import StepCompiler, StepDispatcher
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-log = logging.getLogger("juicerx")
+INTERPRETED = bool(getattr(numba.config, "DISABLE_JIT", False))
 
 # fastmath, less its licence to assume that NaN and infinity never occur.
 _OPTIONS: dict[str, Any] = {
@@ -24,34 +26,22 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
 }
 
-
-class _Kernel(CPUDispatcher):
-    _cache: disk.KernelCache
-    compiled = 0  # by this process, of all kernels
-
-    def compile(self, signature: Any) -> Any:
-        if signature in self.overloads:
-            return super().compile(signature)
-        name = self._cache.file_name(signature)
-        with global_compiler_lock:
-            if disk.read(name):
-                return super().compile(signature)
-            self._report()
-            with disk.claimed(name):
-                return super().compile(signature)
-
-    def _report(self) -> None:
-        """As a warning unless the log is set up, since Python shows only those and the wait needs explaining."""
-        level = logging.INFO if log.isEnabledFor(logging.INFO) else logging.WARNING
-        _Kernel.compiled += 1
-        log.log(level, "Compiling kernel %d, the first time only: %s", _Kernel.compiled, _name_of(self.py_func))
+try:
+    from juicerx.phy.kernels import internals
+except (ImportError, AttributeError) as error:
+    logging.getLogger("juicerx").warning("With numba %s, each start compiles anew: %s", numba.__version__, error)
+    CACHED = False
+else:
+    CACHED = not INTERPRETED
 
 
 def kernel(function: F, nogil: bool = True) -> F:
     """An entry point from Python: compiled on first use, and kept on disk."""
-    compiled: Any = numba.njit(nogil=nogil, **_OPTIONS)(function)
-    compiled.__class__ = _Kernel
-    compiled._cache = disk.KernelCache(_name_of(function), _sources(Path(function.__code__.co_filename)))
+    if INTERPRETED:
+        return cast(F, np.errstate(all="ignore")(function))  # as compiled arithmetic does
+    compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
+    if CACHED:
+        compiled = internals.cached(compiled, _name_of(function), _sources(Path(function.__code__.co_filename)))
     return cast(F, compiled)
 
 
@@ -70,15 +60,17 @@ def step(function: F, fused: bool = False) -> F:
 
     So it must never return an array to a `kernel`, which would free it once too often.
     """
-    options: dict[str, Any] = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": fused}
-    compiled: Any = numba.njit(pipeline_class=StepCompiler, **options)(function)
-    compiled.__class__ = StepDispatcher
-    return cast(F, compiled)
+    return cast(F, internals.unfinished(function, _OPTIONS, fused) if CACHED else numba.njit(**_OPTIONS)(function))
 
 
 def fused_step(function: F) -> F:
     """A step that is merged into its caller. A call copies every field of its records, which can outweigh its work."""
     return step(function, fused=True)
+
+
+def intrinsic(typed: Callable[..., Any], plain: Callable[..., Any]) -> Any:
+    """A step in LLVM's intermediate form. `plain` states it in NumPy, and runs if nothing is compiled."""
+    return plain if INTERPRETED else extending.intrinsic(typed)
 
 
 def _name_of(function: Callable[..., Any]) -> str:

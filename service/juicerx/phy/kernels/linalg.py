@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
-from juicerx.phy.kernels.jit import step
+from juicerx.phy.kernels.jit import intrinsic, step
 from juicerx.phy.kernels.simd import WIDTH, combine, energy, four_inner_products, tile
 
 # Flags of `matmul`.
@@ -97,7 +96,7 @@ def _typed_matmul(_: Any, out: Any, a: Any, b: Any, flags: Any) -> Any:
     return signature, generate
 
 
-matmul: Any = intrinsic(_typed_matmul)
+matmul = intrinsic(_typed_matmul, _matmul)
 
 
 @step

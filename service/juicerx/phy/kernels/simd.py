@@ -6,14 +6,16 @@ this short. LLVM lowers these vectors to whatever the processor has.
 
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.extending import intrinsic
+
+from juicerx.phy.kernels.jit import intrinsic
+from juicerx.phy.kernels.processor import processor
 
 # Complex numbers in a tile's row, chosen so that the accumulators of four rows fit the vector registers.
-WIDTH = 8 if "+avx512f" in cpu_target.target_context.codegen().magic_tuple()[2] else 4
+WIDTH = 8 if "+avx512f" in processor()[2] else 4
 LANES = 8  # separate problems that `subtract_products` serves at once
 _FUSED = ("contract", "nsz")
 
@@ -81,7 +83,12 @@ def tile(rows: int, width: int, vectors: int = 1) -> Any:
         real = out.dtype.underlying_float
         return types.void(out, a, b, types.intp, types.intp, real, real, types.boolean), generate
 
-    return intrinsic(typed)
+    def plain(out: Any, a: Any, b: Any, i: int, j: int, alpha: float, sign: float, add: bool) -> None:
+        down, across = slice(i, i + rows), slice(j, j + width * vectors)
+        product = (a[down].conj() if sign < 0 else a[down]) @ b[: a.shape[1], across]
+        out[down, across] = alpha * product + (out[down, across] if add else 0)
+
+    return intrinsic(typed, plain)
 
 
 def _generate_inner(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
@@ -211,8 +218,30 @@ def _typed_multiply(_: Any, x: Any, y: Any) -> Any:
     return (types.void(x, y), _generate_multiply) if x.dtype == y.dtype else None
 
 
-multiply: Any = intrinsic(_typed_multiply)
-four_inner_products: Any = intrinsic(_typed_inner)
-subtract_products: Any = intrinsic(_typed_subtract)
-combine: Any = intrinsic(_typed_combine)
-energy: Any = intrinsic(_typed_energy)
+def _plain_inner(out: np.ndarray, x: np.ndarray, vectors: np.ndarray, first: int, columns: int) -> None:
+    out[0, first : first + 4] = vectors[first : first + 4, :columns].conj() @ x[0, :columns]
+
+
+def _plain_subtract(x: np.ndarray, y: np.ndarray, count: int, scale: np.ndarray) -> None:
+    rest = x[count] - np.sum(x[:count] * y[:count].conj(), axis=0)
+    x[count] = rest.real * scale.real + 1j * rest.imag * scale.imag
+
+
+def _plain_combine(out: np.ndarray, a: float, x: np.ndarray, b: float, y: np.ndarray) -> float:
+    out[:] = a * x[: len(out)] + b * y[: len(out)]
+    return _plain_energy(out)
+
+
+def _plain_energy(x: np.ndarray) -> float:
+    return np.vdot(x, x).real
+
+
+def _plain_multiply(x: np.ndarray, y: np.ndarray) -> None:
+    x *= y[: len(x)]
+
+
+multiply = intrinsic(_typed_multiply, _plain_multiply)
+four_inner_products = intrinsic(_typed_inner, _plain_inner)
+subtract_products = intrinsic(_typed_subtract, _plain_subtract)
+combine = intrinsic(_typed_combine, _plain_combine)
+energy = intrinsic(_typed_energy, _plain_energy)

@@ -11,8 +11,6 @@ holds the joint MMSE estimate of the swept z, and their diagonal blocks hold min
 UE's likelihood ratio, given the others, can be read from its own block. The matrix Phi (x) I is never formed.
 """
 
-import math
-
 import numpy as np
 
 from juicerx.phy.kernels.jit import kernel, short_kernel, step
@@ -184,6 +182,6 @@ def _factor_blocks(
         for j in range(rank):
             product *= max(blocks[j, j, k].real, _LEAST_PIVOT)
             if (j + 1) % MODES_PER_LOGARITHM == 0 or j == rank - 1:
-                ratios[k] += math.log(product)
+                ratios[k] += np.log(product)
                 product = 1.0
         ratios[k] = (ratios[k] if swept[k] else -ratios[k]) - blocks[rank, rank, k].real

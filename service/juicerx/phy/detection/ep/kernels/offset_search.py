@@ -1,6 +1,5 @@
 """Find one UE's offset in a block from which its site has been left out: on a grid, and then off it."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +59,7 @@ def score_points(
     highest = scores[points[best]]
     total = 0.0
     for point in points:
-        total += math.exp(scores[point] - highest) if scores[point] > highest - _NEGLIGIBLE else 0.0
+        total += np.exp(scores[point] - highest) if scores[point] > highest - _NEGLIGIBLE else 0.0
     return Peak(best, highest, total)
 
 
@@ -75,7 +74,7 @@ def _score(matched: np.ndarray, variance: float, least: float, scoring: Scoring)
     white = -np.inf
     if not is_quiet(whole, 1.0, ue):
         fitted = max(whole / dimensions, _LEAST_EXCESS)
-        white = math.log(ue.mismatch) - LOADING_COST + whole - whole / fitted - dimensions * math.log(fitted)
+        white = np.log(ue.mismatch) - LOADING_COST + whole - whole / fitted - dimensions * np.log(fitted)
     if not ue.gain:
         return white
 

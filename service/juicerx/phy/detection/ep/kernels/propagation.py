@@ -5,7 +5,6 @@ and refits every site from its cavity (`sites`). UEs that are clearly silent dro
 is estimated along the way, and so is the noise variance if it is free.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -167,7 +166,7 @@ def begin_pass(problem: Arrays, settings: Settings, progress: Progress, gains: n
     if settings.least_noise < problem.noise:
         noise = max(noise * min(noise_factor(found), _NOISE_STEP), settings.least_noise)
     active = min(progress.active, MOST_ACTIVE * total)
-    log_odds = math.log((active + settings.seen_active) / (total - active + settings.seen_silent))
+    log_odds = np.log((active + settings.seen_active) / (total - active + settings.seen_silent))
     prior = CellPrior(log_odds, 1 / problem.unit, problem.spectrum, noise, _LOUDEST_LOADING * received)
 
     overshoots = dimensions >= _SHARP and (progress.active > _CROWDED * length or not _any_known(gains))
@@ -194,7 +193,7 @@ def has_settled(totals: np.ndarray, active: float, noise_change: float, free_noi
 
 @step
 def note_belief(i: int, update: Update, beliefs: Beliefs, totals: np.ndarray) -> None:
-    probability = 1 / (1 + math.exp(-update.log_odds))
+    probability = 1 / (1 + np.exp(-update.log_odds))
     change = abs(probability - beliefs.probabilities[i])
     beliefs.log_odds[i] = update.log_odds
     beliefs.probabilities[i] = probability

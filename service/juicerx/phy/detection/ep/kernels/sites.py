@@ -137,7 +137,7 @@ def weigh(seen: Seen, loading: float, ue: UePrior, cell: CellPrior, scratch: Scr
     if not loading:
         return Weighed(stated, -np.inf, rank, outside, 0.0)
     level = loading / (loading + v)
-    widened = outside * level / v + (len(ue.variances) - rank) * math.log1p(-level)
+    widened = outside * level / v + (len(ue.variances) - rank) * np.log1p(-level)
     widened += _widened_log_ratio(rank, loading, v, ue, cell, scratch)
     return Weighed(stated, widened, rank, outside, level)
 
@@ -147,14 +147,14 @@ def judge(stated: float, widened: float, loading: float, ue: UePrior, cell: Cell
     """From the two cases' log-likelihood ratios."""
     stated += cell.log_odds + _log_complement(ue.mismatch)
     if loading:
-        widened += cell.log_odds + math.log(ue.mismatch) - LOADING_COST
+        widened += cell.log_odds + np.log(ue.mismatch) - LOADING_COST
     best = max(stated, widened)
     if best < SILENT - 1:
         return Verdict(best, 0.0, 0.0, loading, False)
     mixed = widened > best - _NEGLIGIBLE_CASE
-    log_odds = best + math.log1p(math.exp(min(stated, widened) - best)) if mixed else best
-    active = 1 / (1 + math.exp(-log_odds))
-    share = math.exp(widened - log_odds) if mixed else 0.0
+    log_odds = best + np.log1p(np.exp(min(stated, widened) - best)) if mixed else best
+    active = 1 / (1 + np.exp(-log_odds))
+    share = np.exp(widened - log_odds) if mixed else 0.0
     return Verdict(log_odds, active * (1 - share), active * share, loading, widened > stated)
 
 
@@ -230,7 +230,7 @@ def _widened_log_ratio(rank: int, loading: float, v: float, ue: UePrior, cell: C
             scratch.widened[n] = 1 - unexplained
             log_ratio += scratch.powers[n] * (1 - unexplained) / v
             product *= unexplained
-        log_ratio += math.log(product)
+        log_ratio += np.log(product)
     return log_ratio
 
 
@@ -251,7 +251,7 @@ def _mix(rank: int, chances: Verdict, slope: float, v: float, scratch: Scratch) 
 @step
 def _log_complement(probability: float) -> float:
     """log(1 - p), without a logarithm for the usual small p."""
-    return -probability if probability < 0.01 else math.log1p(-probability)
+    return -probability if probability < 0.01 else np.log1p(-probability)
 
 
 @fused_step
@@ -262,5 +262,5 @@ def stated_logdet(ue: UePrior, cell: CellPrior, rank: int, v: float) -> float:
         product = 1.0
         for variance in ue.variances[start : min(start + MODES_PER_LOGARITHM, rank)]:
             product *= 1 + cell.scale / v * variance
-        logdet += math.log(product)
+        logdet += np.log(product)
     return logdet

@@ -6,7 +6,6 @@ refitted there. The log-odds use the mean likelihood over the offsets, which pay
 UE's grid drop out as hopeless UEs do.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -262,7 +261,7 @@ def _look_at_offsets(i: int, scoring: Scoring, search: Search, found: RowModes, 
     """Score the UE's known offset, or the points that are left of its grid, and set its penalty."""
     scores = sites.scores[i]
     choices = 1 if search.settled[i] else len(scores)
-    log_odds = scoring.cell.log_odds - math.log(choices)  # of one point
+    log_odds = scoring.cell.log_odds - np.log(choices)  # of one point
     if search.settled[i]:
         work.points[0] = 0
         points, pilots = work.points[:1], found.modes[i, :1]
@@ -272,7 +271,7 @@ def _look_at_offsets(i: int, scoring: Scoring, search: Search, found: RowModes, 
         signatures.on_grid(pilots, search.spectra[i], points, search.geometry, work.signatures[1])
     look(pilots, scoring.site_modes, work.block, work.seen)
     peak = offset_search.score_points(scores, points, _HOPELESS - log_odds, scoring, work.block, work.seen)
-    found.penalties[i] = math.log(choices / peak.total)
+    found.penalties[i] = np.log(choices / peak.total)
     return peak
 
 

@@ -4,7 +4,6 @@ It climbs to a local maximum, wanders with a bias toward good flips (Zanella 202
 and climbs again. That finds the swaps that climbing cannot, and the rival sets that should lower a confidence.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -101,8 +100,8 @@ def _new_walk(candidates: Candidates, prior: Prior, visits: int) -> _Walk:
     offsets = np.empty(count)
     for k, row in enumerate(candidates.rows):
         active = min(k, MOST_ACTIVE * others)
-        priors[k] = math.log((active + prior.seen_active) / (others - active + prior.seen_silent))
-        offsets[k] = math.log(prior.mismatch[row]) - LOADING_COST if prior.loadings[row] > 0 else 0.0
+        priors[k] = np.log((active + prior.seen_active) / (others - active + prior.seen_silent))
+        offsets[k] = np.log(prior.mismatch[row]) - LOADING_COST if prior.loadings[row] > 0 else 0.0
         offsets[k] -= prior.penalties[row] if len(prior.penalties) else 0.0
     return _Walk(
         candidates.table,
@@ -130,7 +129,7 @@ def _undecided(gains: np.ndarray) -> float:
     """A soft count of the UEs whose flip would cost little."""
     count = 0.0
     for gain in gains:
-        count += 1 / (1 + math.exp(min(abs(gain) / _TEMPERATURE, 50.0)))
+        count += 1 / (1 + np.exp(min(abs(gain) / _TEMPERATURE, 50.0)))
     return count
 
 
@@ -197,15 +196,15 @@ def _probabilities(walk: _Walk, visits: int) -> np.ndarray:
     distinct = 0
     for visit in range(visits):
         if not _comes_again(walk.sets[visit:visits]):
-            weight = math.exp(walk.scores[visit] - highest)
+            weight = np.exp(walk.scores[visit] - highest)
             total += weight
             distinct += 1
             for k, odds in enumerate(walk.log_odds[visit]):
-                found[k] += weight / (1 + math.exp(-odds))
+                found[k] += weight / (1 + np.exp(-odds))
     for k in range(len(found)):
         found[k] = min(found[k] / total, 1.0)
         if distinct > 1 and found[k] > 0.5:
-            found[k] = 1 / (1 + math.exp(_POSITIVE_SHRINKAGE * math.log(1 / found[k] - 1)))
+            found[k] = 1 / (1 + np.exp(_POSITIVE_SHRINKAGE * np.log(1 / found[k] - 1)))
     return found
 
 
