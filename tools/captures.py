@@ -7,11 +7,12 @@ UEs are active in a block, and the truth is known. The receiver is given the pil
 import argparse
 import json
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
+
+from juicerx_clients.children import module_command
 
 PILOT_LENGTH = 20  # as in the paper
 LEAD = 50  # blocks in which the cell learns
@@ -27,7 +28,7 @@ def errors_per_block(sent: np.ndarray, received: np.ndarray) -> list[int]:
         blocks = Path(folder, "blocks.npz")
         found = Path(folder, "found.json")
         np.savez(blocks, pilots=pilots, y=y)
-        subprocess.run([sys.executable, "-m", "juicerx_clients.cli", "detect", blocks, "--output", found], check=True)
+        subprocess.run(module_command("juicerx_clients.cli", "detect", str(blocks), "--output", str(found)), check=True)
         replies = json.loads(found.read_text())
     return [len(np.setxor1d(reply["active"], radios * reply["index"] + np.arange(radios))) for reply in replies]
 

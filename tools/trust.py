@@ -9,6 +9,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from juicerx import Receiver, Reception
+from juicerx_clients.children import safe_workers
 from juicerx_clients.evaluation.score import Score
 from juicerx_clients.simulator import Block, Scenario, Simulation
 
@@ -102,7 +103,8 @@ def calibration() -> None:
 
 
 if __name__ == "__main__":
-    cells = Parallel(-1)(delayed(measure)(case, snr_db) for case in CASES for snr_db in SNRS_DB)
+    with safe_workers():
+        cells = Parallel(-1)(delayed(measure)(case, snr_db) for case in CASES for snr_db in SNRS_DB)
     for case, high, low in zip(CASES, cells[::2], cells[1::2], strict=True):
         print(f"| {case.label} | {high} | {low} |")
     calibration()

@@ -113,14 +113,18 @@ class Model:
     def timing_prior(self) -> TimingPrior | None:
         return TimingPrior.of(self.geometry, self.pilots, self.timings) if self.geometry else None
 
-    @cached_property
+    @property
     def merged(self) -> "Model":
         """With one UE for each distinct pilot, which has the members' mean covariance at the weakest one's gain.
 
         A loading covers a louder member, or several that send at once.
         """
-        if (groups := self.pilot_groups) is None:
-            return self
+        return self if self.pilot_groups is None else self._merged  # a model that cached itself would outlive its use
+
+    @cached_property
+    def _merged(self) -> "Model":
+        groups = self.pilot_groups
+        assert groups is not None
         found = self.part(np.unique(groups, return_index=True)[1])
         rows, covariances = [], []
         shared = np.flatnonzero(np.bincount(groups) > 1)
