@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from juicerx.errors import InvalidInput
 from juicerx.phy.detection.registry import DETECTORS, WITH_OFFSETS, check_hyperparameters
 from juicerx.phy.estimation.channels import ESTIMATORS
 from juicerx.phy.model import checks
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.noise import Noise, Variance, checked_variance
+from juicerx.phy.model.prior import LEAST_RATE, MOST_RATE, Rates
 
 LONGEST_WINDOW = 10**9
 LARGEST_INDEX = 2**53 - 1  # the last integer that JSON and MATLAB carry exactly
@@ -21,7 +24,7 @@ PER_BLOCK = "noise_variance", "detector", "estimator", *_OF_ONE_BLOCK  # the opt
 @dataclass(frozen=True)
 class Options:
     noise_variance: Variance | None = None
-    activity_rate: float | None = None
+    activity_rate: Rates = None
     min_confidence: float = 0.5
     window: int = 1000
     learn: bool = True
@@ -45,7 +48,7 @@ class Options:
         if self.noise_variance is not None:
             plain["noise_variance"] = checked_variance(self.noise_variance)
         if self.activity_rate is not None:
-            plain["activity_rate"] = checks.number("activity_rate", self.activity_rate, 1e-9, 0.999)
+            plain["activity_rate"] = _checked_rates(self.activity_rate)
         if self.deadline_ms is not None:
             plain["deadline_ms"] = checks.number("deadline_ms", self.deadline_ms, *_DEADLINES_MS)
 
@@ -85,3 +88,9 @@ class Options:
             raise InvalidInput("detector", f"got {got}; expected {' or '.join(WITH_OFFSETS)}")
         if self.responses and geometry.sampled:
             raise InvalidInput("responses", "got true for a cell with a sample_rate; expected an OFDM grid")
+
+
+def _checked_rates(value: Any) -> Rates:
+    if np.ndim(value) == 0:
+        return checks.number("activity_rate", value, LEAST_RATE, MOST_RATE)
+    return tuple(checks.number("activity_rate", rate, 0, 1) for rate in np.ravel(value).tolist())

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from juicerx.phy.detection.mistakes import layout_mistake, unannounced_offsets
+from juicerx.phy.detection.ep import second_opinion
 from juicerx.phy.detection.registry import DETECTORS
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.diagnosis import antennas, shared_pilots
 from juicerx.phy.diagnosis.capacity import within_capacity
-from juicerx.phy.diagnosis.fit import Diagnosis, Retries, diagnose
+from juicerx.phy.diagnosis.fit import Diagnosis, diagnose
 from juicerx.phy.estimation.channels import Known, estimate_channels
 from juicerx.phy.learning.snapshots import Observation, observe
 from juicerx.phy.model.cell import Model
@@ -25,7 +25,6 @@ from juicerx.phy.model.time_limit import CUT_SHORT, NO_LIMIT, TimeLimit
 from juicerx.phy.options import Options
 from juicerx.phy.reception import Reception
 
-_RETRIES = Retries(layout_mistake, unannounced_offsets)
 _NO_SIGNAL = "no signal: every sample is zero; is the radio running?"
 
 
@@ -44,7 +43,7 @@ def receive(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit
 
     detection = detect(model.merged, options, y, time_limit)
 
-    diagnosis = diagnose(detection, _RETRIES)
+    diagnosis = diagnose(detection, second_opinion)
     diagnosis.warnings += antennas.warnings(y, faults, detection)
     decision = within_capacity(detection)
     if model.geometry or model.pilot_groups is not None:

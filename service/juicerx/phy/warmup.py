@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from juicerx.phy.detection.ep.effort import Budget, Effort
 from juicerx.phy.detection.ep.proposal import Proposal
 from juicerx.phy.detection.ep.search import check
 from juicerx.phy.detection.registry import DETECTORS
@@ -46,6 +47,7 @@ class _Example:
         self.y = pilots[:2].T @ self.channels[:2] + noise_variance**0.5 * noise
         self.options = Options(noise_variance)
         self.problem = Problem.of(self.model, self.y, noise_variance)
+        self.effort = Effort(0.7, 1, 0, Budget(self.problem))
         self.proposal = Proposal(self.problem, 1.0 * (np.arange(8) < 2), 1, True)
 
 
@@ -53,7 +55,7 @@ def warm_up_default() -> None:
     """What `ep` needs for an ordinary block."""
     example = _Example(_SINGLE)
     receive(example.model, example.options, example.y)
-    check(example.proposal)
+    check(example.proposal, example.effort)
 
 
 def warm_up(detectors: Collection[str] | None = None) -> None:
@@ -65,7 +67,7 @@ def warm_up(detectors: Collection[str] | None = None) -> None:
     for example in examples:
         receive(example.model, example.options, example.y)
         receive(coloured.changed(example.ues), example.options, example.y)
-        check(example.proposal)
+        check(example.proposal, example.effort)
         iterative_posterior(example.problem, np.arange(2))
         trained(Ue(example.ues[0].pilot), None, 8, example.channels, 0.0)
     for example in examples:
@@ -126,7 +128,7 @@ def _compile_for_parent() -> None:
     antennas.warnings(example.y, antennas.Faults([], []), detection)
     answer(detection, example.options)
     observe(detection)
-    check(example.proposal)
+    check(example.proposal, example.effort)
     warm_up()
 
 

@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from juicerx.errors import TooLarge
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.detection.sparse import CONVEX_THRESHOLD, UnitGain
 from juicerx.phy.kernels.jit import kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, vecmat
 from juicerx.phy.kernels.records import GRID_STEP
 from juicerx.phy.kernels.simd import combine, energy
+from juicerx.phy.model.geometry import MOST_WORK
 from juicerx.phy.model.problem import Problem
 
 # The default threshold of `covariance_ml`, as a share of a UE's gain, follows that UE's SINR. The numbers gave the
@@ -109,7 +111,10 @@ def _over_the_grid(block: UnitGain, descent: _Descent, threshold: float | None) 
     assert prior is not None
     assert before is not None
     geometry, count = prior.geometry, len(block.gains)
-    signatures = prior.unsettled().possible_signatures.astype(complex).reshape(-1, len(block.y))
+    if (work := count * len(geometry.points) * geometry.rows**2) > MOST_WORK:
+        got = f"covariance-ml, which would take {work:.2g} multiplications per sweep in this cell"
+        raise TooLarge("detector", f"got {got}; expected ep, which is made for long pilots")
+    signatures = geometry.modes(prior.spectra[:, None], geometry.points, 1).reshape(-1, len(block.y))
     fit = _fit(block, signatures, descent._replace(orders=_shuffled_orders(len(signatures))))
     powers = fit.powers.reshape(count, len(geometry.points))
     best = powers.argmax(axis=1)
@@ -119,8 +124,8 @@ def _over_the_grid(block: UnitGain, descent: _Descent, threshold: float | None) 
 
     weights = before.weights.copy()
     weights[:, 1 : 1 + len(geometry.axes)] += _GRID_ERROR
-    modes = geometry.modes(prior.spectra, offsets).astype(block.y.dtype, order="C")
-    problem = block.problem.with_row_modes(before._replace(offsets=offsets, modes=modes, weights=weights))
+    pilots = geometry.modes(prior.spectra, offsets, 1)[:, 0].astype(block.y.dtype, order="C")
+    problem = replace(block.problem, pilots=pilots, row_modes=before._replace(offsets=offsets, weights=weights))
     interference = fit.interference.reshape(powers.shape)[range(count), best]
     thresholds = threshold or _thresholds(block.gains / interference, block.y.shape[1])
     found = block.decide(fit.x[:count], 1.0, fit.iterations, fit.converged, total / thresholds)

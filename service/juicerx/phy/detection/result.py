@@ -21,6 +21,8 @@ class Detection:
     posterior: Posterior | None = None  # of the active UEs, once that has been computed
     stated: Problem | None = None  # the problem as posed, if the detector had to depart from it
     interferers: int = 0  # unregistered transmitters that it added to the noise
+    transmit_error: np.ndarray | None = None  # (D, D), the share of the whitened noise that it took for that
+    mistake: str | None = None  # a warning, if the block fits the cell far better once some mistake is undone
     probabilistic: bool = False  # the confidences are probabilities, and not just scores
     groups: np.ndarray | None = None  # (N,), equal for UEs that could have sent the same signature; -1 for the others
 

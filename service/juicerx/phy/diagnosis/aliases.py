@@ -27,28 +27,27 @@ def alias_groups(detection: Detection) -> tuple[Problem, list[np.ndarray]]:
     senders = np.array([row for row in possible if prior.likeness(row) > _NEAR])
     if not len(senders):
         return problem, []
-    matches = np.abs(prior.possible_signatures @ problem.pilots[senders].conj().T.astype(np.complex64)) ** 2
-    matches[senders, :, range(len(senders))] = 0
+    matches, points = prior.matches(problem.pilots[senders])
+    matches[senders, range(len(senders))] = 0
 
     groups: list[np.ndarray] = []
     offsets = found.offsets.copy()
     grouped = np.zeros(len(offsets), bool)
     for k in np.argsort(-detection.confidence[senders], kind="stable"):
         sender = senders[k]
-        rows = np.flatnonzero((matches[:, :, k].max(axis=1) >= _NEAR) & ~grouped)
+        rows = np.flatnonzero((matches[:, k] >= _NEAR) & ~grouped)
         if grouped[sender] or not len(rows):
             continue
-        best, same = _fitted(prior, rows, matches[rows, :, k].argmax(axis=1), problem.pilots[sender])
+        best, same = _fitted(prior, rows, points[rows, k], problem.pilots[sender])
         if same.any():
             offsets[rows[same]] = best[same]
             groups.append(np.concatenate([[sender], rows[same]]))
             grouped[groups[-1]] = True
-    modes, weights = found.modes.copy(), found.weights.copy()
-    modes[grouped] = prior.geometry.modes(prior.spectra[grouped], offsets[grouped])
+    pilots, weights = problem.pilots.copy(), found.weights.copy()
+    pilots[grouped] = prior.geometry.modes(prior.spectra[grouped], offsets[grouped], 1)[:, 0]
     for group in groups:
         weights[group] = weights[group[0]]
-    moved = found._replace(offsets=offsets, modes=modes, weights=weights)
-    return replace(problem, row_modes=moved, pilots=modes[:, 0].copy()), groups
+    return replace(problem, row_modes=found._replace(offsets=offsets, weights=weights), pilots=pilots), groups
 
 
 def _fitted(
@@ -57,7 +56,7 @@ def _fitted(
     """Each row's offset at which its pilot is most like `signature`, and whether it is then the same."""
     geometry = prior.geometry
     settled = prior.settled[rows, None]
-    offsets = np.where(settled, prior.offsets[rows], geometry.points[points % len(geometry.points)])
+    offsets = np.where(settled, prior.offsets[rows], geometry.points[points])
     low, high = np.array([(axis.low, axis.high) for axis in geometry.axes]).T
     for _ in range(_STEPS):
         modes = geometry.modes(prior.spectra[rows], offsets, 1 + len(geometry.axes))

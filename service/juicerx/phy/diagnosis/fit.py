@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
@@ -13,7 +12,7 @@ from juicerx.phy.detection.result import Detection
 from juicerx.phy.estimation.mmse import Posterior, joint_posterior
 from juicerx.phy.model.cell import TRUSTED
 from juicerx.phy.model.problem import Problem
-from juicerx.phy.reception import listed
+from juicerx.phy.reception import kind_of, listed
 
 # A detector's confidence presumes its model. Where that fails, it is capped near the precision measured there.
 _STRAINED = 0.98
@@ -52,12 +51,6 @@ _DAMNING = 9.0
 _LOG_ODDS_PER_SUSPICION = 5.0  # which a UE needs, beyond those of 0.95, to stay sure
 _LOG_ODDS_PER_OVERLOAD = 90.0  # and per load above full, where false alarms can absorb interferers without a trace
 
-_OFFSETS = {
-    "ramp": "the UEs' phases turn along the pilot; set max_frequency_offset with times or sample_rate, "
-    "or on an OFDM grid max_delay with frequencies",
-    "delay": "the UEs' pilots arrive late; set max_delay with sample_rate",
-}
-
 
 @dataclass
 class Diagnosis:
@@ -82,26 +75,18 @@ class Diagnosis:
         return replace(detection, confidence=np.minimum(detection.confidence, ceilings))
 
 
-class Retries(NamedTuple):
-    """Tests that solve the block again. They are slow, so they are asked only about odd blocks."""
-
-    layout: Callable[[Detection], str | None]
-    offsets: Callable[[Detection], str | None]
-
-
-def diagnose(detection: Detection, retries: Retries) -> Diagnosis:
+def diagnose(detection: Detection, second_opinion: Callable[[Detection], Detection]) -> Diagnosis:
+    """`second_opinion` solves the block again, so it is asked only about odd ones."""
     signs = _Signs(detection)
     if signs.ordinary:
         return Diagnosis(signs.misfit, [], proof=signs.proof)
     if not detection.problem.y.any():
         return Diagnosis(0.0, [])
-    may_retry = (signs.odd or detection.stated) and detection.problem.time_limit.allows_more()
-    if may_retry and signs.odd and (mistake := retries.layout(detection)):
-        warning = f"layout: the block fits the model only when {mistake}, so nobody is reported"
-        return Diagnosis(signs.misfit, [warning], ceiling=0.0)
-
-    if may_retry and (kind := retries.offsets(detection)):
-        return Diagnosis(signs.misfit, [f"offsets: {_OFFSETS[kind]}"], ceiling=_LOST if signs.swamped else _SHAKY)
+    if signs.odd and detection.problem.time_limit.allows_more():
+        detection = second_opinion(detection)
+    if mistake := detection.mistake:
+        ceiling = 0.0 if kind_of(mistake) == "layout" else _LOST if signs.swamped else _SHAKY
+        return Diagnosis(signs.misfit, [mistake], ceiling)
 
     tests = _noise_level, _too_weak, _interference, _stale_covariances, _overload
     warnings = [found for test in tests if (found := test(signs))]
@@ -132,7 +117,7 @@ class _Signs:
 
     @property
     def ordinary(self) -> bool:
-        troubled = self.poor_fit or self.stale or self.load > _BUSY or self.detection.stated
+        troubled = self.poor_fit or self.stale or self.load > _BUSY or self.detection.stated or self.detection.mistake
         return self.stated.noise_known and not troubled and self.suspicion < _DAMNING
 
     @property
@@ -149,7 +134,9 @@ class _Signs:
 
     @property
     def swamped(self) -> bool:
-        saturated = self.posterior.freedom > _SATURATED * self.fitted.y.size and self.active < _SWAMPED * self.length
+        saturated = (
+            self.posterior.row_fit.freedom > _SATURATED * self.fitted.y.size and self.active < _SWAMPED * self.length
+        )
         return self.load > _SWAMPED or (self.load > _BUSY and (self.noise_db > _NOISE_DB or saturated))
 
     @cached_property
@@ -193,9 +180,8 @@ class _Signs:
         fitted, stated = self.fitted, self.stated
         problem = replace(fitted, noise=stated.noise)
         if self.interferers:
-            problem = replace(stated, pilots=fitted.pilots.astype(stated.y.dtype))
-            problem.row_modes = fitted.row_modes
-            problem = problem if stated.single == fitted.single else problem.in_double_precision()
+            problem = stated if stated.single == fitted.single else stated.in_double_precision()
+            problem = replace(problem, pilots=fitted.pilots, row_modes=fitted.row_modes)
         if not stated.noise_known:
             problem = problem.with_noise(fitted.noise, known=False)
         loadings = fitted.loadings * (fitted.model.mismatch >= TRUSTED)

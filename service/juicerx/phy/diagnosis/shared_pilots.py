@@ -15,9 +15,10 @@ from scipy.special import softmax
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.diagnosis.aliases import alias_groups
 from juicerx.phy.estimation.mmse import joint_posterior
-from juicerx.phy.kernels.posterior import prior_variances
-from juicerx.phy.kernels.records import LOADING_COST, MOST_ACTIVE, SHARED
+from juicerx.phy.kernels.despreading import despread
+from juicerx.phy.kernels.records import SHARED
 from juicerx.phy.model.cell import Model
+from juicerx.phy.model.prior import cases_together
 from juicerx.phy.model.problem import Problem
 from juicerx.phy.reception import listed
 
@@ -76,9 +77,7 @@ def _weighed(detection: Detection, groups: list[np.ndarray]) -> Split:
     loadings = problem.loadings.copy()
     active = confidence > 0.5
     numbers = np.full(len(confidence), -1)
-    seen = problem.activity_prior
-    count = min(int(active.sum()), MOST_ACTIVE * len(active))
-    log_odds = math.log((count + seen.active) / (len(active) - count + seen.silent))
+    log_odds = math.log(problem.prior.odds[np.count_nonzero(active)])
 
     ambiguous = []
     for number, members in enumerate(groups):
@@ -112,7 +111,7 @@ def _unmerged(problem: Problem, model: Model, among: np.ndarray | None = None) -
         model = model.under(problem.model.whitener, among)
     pilots = model.single_pilots if problem.single else model.pilots
     loadings = problem.loadings[model.pilot_groups]
-    return replace(problem, model=model, pilots=pilots, loadings=loadings, mismatch=model.mismatch)
+    return replace(problem, model=model, pilots=pilots, loadings=loadings, prior=model.prior(problem.activity_rate))
 
 
 def _shared_out(merged: Detection, model: Model, confidence: np.ndarray) -> np.ndarray | None:
@@ -128,14 +127,11 @@ def _shared_out(merged: Detection, model: Model, confidence: np.ndarray) -> np.n
 def _cavity(detection: Detection, members: np.ndarray) -> _Cavity:
     """The other active UEs count as interference that is white over the antennas."""
     problem = detection.problem
-    arrays, rows = problem.by_row_mode(np.setdiff1d(np.flatnonzero(detection.confidence > 0.5), members))
-    pilots = arrays.pilots[rows].astype(complex)
-    gains = np.minimum(prior_variances(arrays, rows).mean(axis=1), _LOUDEST)
-    covariance = (pilots.T * gains) @ pilots.conj() + np.eye(len(problem.y))
-    signature = problem.pilots[members[0]]
-    weights = np.linalg.solve(covariance, signature).conj()
-    precision = float((weights @ signature).real)
-    return _Cavity(weights @ problem.y / (precision * math.sqrt(problem.noise)), 1 / precision)
+    others = np.setdiff1d(np.flatnonzero(detection.confidence > 0.5), members)
+    gains = problem.variances(others).mean(axis=1, keepdims=True) * problem.weights(others)
+    signatures = np.concatenate([problem.pilots[members[:1]], problem.signatures(others)])
+    found = despread(problem.y, signatures, np.append(0, 1 / np.clip(gains, 1 / _LOUDEST, _LOUDEST)))
+    return _Cavity(found.estimates[0] / math.sqrt(problem.noise), float(found.covariance[0, 0].real))
 
 
 @dataclass(frozen=True)
@@ -151,7 +147,8 @@ class _Group:
         self._cavity = cavity
         self._excess = float(np.mean(np.abs(cavity.mean) ** 2)) - cavity.variance
         self._log_odds = log_odds
-        self._mismatch = problem.mismatch[members]
+        self._problem = problem
+        self._members = members
         self._gains = variances.mean(axis=1)
         self._spectrum = model.whitener.unit_spectrum
         diagonal = np.all(model.slots[members] == SHARED)
@@ -177,10 +174,9 @@ class _Group:
             total = self._covariances[chosen].sum(axis=0)
             gain = self._gains[chosen].sum()
             loading = max(self._excess - gain / 2, gain / 4, 1.0)
-            follow = np.prod(1 - self._mismatch[chosen])
-            with np.errstate(divide="ignore"):
-                stated = np.log(follow) + self._log_likelihood(total, 0.0)
-                widened = np.log1p(-follow) - LOADING_COST + self._log_likelihood(total / 2, loading)
+            stated, widened = cases_together(self._problem.prior, self._members[chosen], self._problem.model.mismatch)
+            stated += self._log_likelihood(total, 0.0)
+            widened += self._log_likelihood(total / 2, loading)
             log_posterior = float(np.logaddexp(stated, widened)) + len(chosen) * self._log_odds
             self._cases[subset] = _Case(log_posterior, loading if widened > stated else 0.0)
         return self._cases[subset]

@@ -10,7 +10,7 @@ from juicerx.phy.estimation.mmse import Posterior, joint_posterior
 from juicerx.phy.estimation.responses import at_origin, on_rows
 from juicerx.phy.estimation.standalone import least_squares
 from juicerx.phy.kernels.jit import short_kernel
-from juicerx.phy.kernels.records import SHARED, RowModes
+from juicerx.phy.kernels.records import SHARED
 from juicerx.phy.model.cell import Model
 from juicerx.phy.model.problem import Problem
 from juicerx.phy.reception import Estimate
@@ -90,19 +90,14 @@ def _with_coloured_loadings(problem: Problem, rows: np.ndarray, loaded: np.ndarr
     model = problem.model
     covariances = model.covariances(rows[loaded], model.variances[rows[loaded]] / 2)
     covariances += problem.loadings[rows[loaded], None, None] * problem.unit * np.diag(model.whitener.unit_spectrum)
-    return replace(
-        problem,
-        model=model.part(rows).with_covariances(loaded.nonzero()[0], covariances),
-        pilots=problem.pilots[rows],
-        loadings=problem.loadings[rows] * ~loaded,
-        mismatch=problem.mismatch[rows],
-        row_modes=problem.row_modes and RowModes(*(array[rows] for array in problem.row_modes)),
-    )
+    found = problem.part(rows)
+    model = found.model.with_covariances(loaded.nonzero()[0], covariances)
+    return replace(found, model=model, loadings=found.loadings * ~loaded)
 
 
 def _mmse(model: Model, posterior: Posterior) -> Estimate:
     """In the user's coordinates, where the error variance is the mean per antenna."""
-    fit = posterior.row_fit or posterior
+    fit = posterior.row_fit
     backward = model.whitener.backward
     if backward is None:
         return Estimate(fit.channels, fit.error_variance)

@@ -5,71 +5,43 @@ many by conjugate gradients, or in closed form if no UE has a covariance of its 
 built.
 """
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from juicerx.phy.estimation.iterative import conjugate_gradients, mean_field_spread
-from juicerx.phy.estimation.residual import Whiteness, copies, whiteness
+from juicerx.phy.estimation.residual import Whiteness, copies, misfit_of, noise_samples, whiteness
 from juicerx.phy.kernels import sweep
-from juicerx.phy.kernels.posterior import finish, solve, solve_directly, system_of
+from juicerx.phy.kernels.posterior import edges_of, finish, solve, solve_directly, system_of
 from juicerx.phy.kernels.records import SHARED, Fit, System
-from juicerx.phy.kernels.threads import together, worth_two_threads
 from juicerx.phy.model.problem import Problem
 
 DIRECT_MODES = 200  # strong modes, at which the direct solution, whose cost is cubic, is as quick as the iterative one
-_SEPARABLE_MODES = 64  # the same for the closed form
-_ITERATIVE_PASSES = 100  # over the modes: about what the iterative mean and the variances each cost
+_SEPARABLE_MODES = 64  # the same for the closed form, whose cost grows with the rows
 
 
-@dataclass
 class Posterior:
-    """Whitened channels given y and the active set, in units of the noise's standard deviation. See `Fit`."""
+    """Whitened channels given y and the active set, in units of the noise's standard deviation."""
 
-    rows: np.ndarray  # (K,), of the model
-    channels: np.ndarray
-    mode_errors: np.ndarray
-    error_variance: np.ndarray
-    residual: np.ndarray
-    residual_energy: float
-    prior_energy: float
-    freedom: float
-    logdet: float  # of the covariance of y
-    row_fit: Fit | None = None  # with offsets: one row for each row mode of each UE. The arrays above are mode 0's.
-    _whiteness: Whiteness | None = None
+    def __init__(self, problem: Problem, rows: np.ndarray, fit: Fit, logdet: float) -> None:
+        """With offsets, `fit` has one row for each row mode of each UE."""
+        self.rows = rows  # (K,), of the model
+        self.row_fit = fit
+        self.logdet = logdet  # of the covariance of y
+        if problem.row_modes is not None:
+            first = slice(None, None, problem.modes_per_ue)
+            fit = fit._replace(channels=fit.channels[first].copy(), error_variance=fit.error_variance[first])
+        self._fit = fit
+        self.channels = fit.channels  # (K, D); with offsets, those of mode 0
+        self.error_variance = fit.error_variance
+        self.residual = fit.residual
+        self.noise_samples = noise_samples(fit)
+        self.noise_ratio = fit.residual_energy / self.noise_samples  # the noise variance left, over the one assumed
+        self.misfit = misfit_of(fit)
 
-    @classmethod
-    def of(cls, problem: Problem, rows: np.ndarray, fit: Fit, logdet: float) -> "Posterior":
-        if problem.row_modes is None:
-            return cls(rows, *fit, logdet)
-        first = slice(None, None, problem.modes_per_ue)
-        main = fit._replace(
-            channels=fit.channels[first].copy(),
-            mode_errors=fit.mode_errors[first],
-            error_variance=fit.error_variance[first].copy(),
-        )
-        return cls(rows, *main, logdet, fit)
-
-    @property
-    def noise_samples(self) -> float:
-        """How many complex dimensions of y the estimate leaves to the noise."""
-        return max(self.residual.size - self.freedom, 1.0)
-
-    @property
-    def noise_ratio(self) -> float:
-        """The noise variance that the residual shows, over the one assumed."""
-        return self.residual_energy / self.noise_samples
-
-    @property
-    def misfit(self) -> float:
-        """y^H Cov(y)^-1 y over its size: 1 on average if the model and the active set are right."""
-        return (self.residual_energy + self.prior_energy) / self.residual.size
-
-    @property
+    @cached_property
     def whiteness(self) -> Whiteness:
-        self._whiteness = self._whiteness or whiteness(self)
-        return self._whiteness
+        return whiteness(self._fit)
 
     @cached_property
     def copies(self) -> float:
@@ -95,17 +67,16 @@ class Table:
             self.edges = solution.edges[::count].copy()
             self.active = active.copy()
             members = rows[active]
-        self.posterior = Posterior.of(problem, members, solution.fit, solution.logdet)  # of the set that it began with
+        self.posterior = Posterior(problem, members, solution.fit, solution.logdet)  # of the set that it began with
 
     def log_ratios(self) -> np.ndarray:
         return sweep.log_ratios(self.entries, self.edges, self.active)
 
 
-def has_at_most(most: int, problem: Problem, rows: np.ndarray) -> bool:
-    """Of strong modes."""
-    if len(rows) * problem.modes_per_ue * problem.y.shape[1] <= most:
-        return True
-    return bool(system_of(*problem.by_row_mode(rows), 1.0).edges[-1] <= most)
+def strong_modes(problem: Problem, rows: np.ndarray) -> int:
+    """How many a `Table` of these UEs would hold."""
+    variances = problem.variances(rows)[:, None] * problem.weights(rows)[:, :, None]
+    return int(edges_of(variances.reshape(-1, problem.y.shape[1]), 1.0)[-1])
 
 
 def is_separable(problem: Problem, rows: np.ndarray) -> bool:
@@ -116,16 +87,16 @@ def joint_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
     """By the quickest method."""
     system = system_of(*problem.by_row_mode(rows), 1.0)
     modes = system.edges[-1]
-    if modes > _SEPARABLE_MODES and is_separable(problem, rows):
+    if modes > max(_SEPARABLE_MODES, min(len(problem.y), DIRECT_MODES)) and is_separable(problem, rows):
         return _separable(problem, rows, system)
     if modes > DIRECT_MODES:
         return _iterative(problem, rows, system)
-    return Posterior.of(problem, rows, *solve_directly(system))
+    return Posterior(problem, rows, *solve_directly(system))
 
 
 def direct_posterior(problem: Problem, rows: np.ndarray, weak: float = 1.0) -> Posterior:
     """Whatever the size. See `Table` for `weak`."""
-    return Posterior.of(problem, rows, *solve_directly(system_of(*problem.by_row_mode(rows), weak)))
+    return Posterior(problem, rows, *solve_directly(system_of(*problem.by_row_mode(rows), weak)))
 
 
 def iterative_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
@@ -133,15 +104,11 @@ def iterative_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
 
 
 def _iterative(problem: Problem, rows: np.ndarray, system: System) -> Posterior:
-    find_mean = partial(conjugate_gradients, system)
-    find_spread = partial(mean_field_spread, system, problem.model.whitener.beams)
-    if worth_two_threads(_ITERATIVE_PASSES * system.edges[-1] * problem.y.shape[1]):
-        mean, spread = together(find_mean, find_spread)
-    else:
-        mean, spread = find_mean(), find_spread()
+    mean = conjugate_gradients(system)
+    spread = mean_field_spread(system, problem.model.whitener.beams)
     # By the chain rule, each UE adds between what it would add alone and what it adds after all the others.
     logdet = float(np.log1p(system.variances).sum() - np.log(spread).sum()) / 2
-    return Posterior.of(problem, rows, finish(system, np.arange(len(system.slots)), mean, spread), logdet)
+    return Posterior(problem, rows, finish(system, np.arange(len(system.slots)), mean, spread), logdet)
 
 
 def _separable(problem: Problem, rows: np.ndarray, system: System) -> Posterior:
@@ -165,4 +132,4 @@ def _separable(problem: Problem, rows: np.ndarray, system: System) -> Posterior:
         prior_energy=float(np.sum(share / (1 + snr) * np.abs(seen) ** 2)),
         freedom=float(share.sum()),
     )
-    return Posterior.of(problem, rows, fit, float(np.log1p(snr).sum()))
+    return Posterior(problem, rows, fit, float(np.log1p(snr).sum()))

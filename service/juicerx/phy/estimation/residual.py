@@ -1,18 +1,15 @@
 """Tests of whether what a fit leaves over is white noise, and of whether its channels can be believed."""
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from juicerx.phy.estimation.transmit_error import MOST_EVM, beyond_transmit_error
 from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, matmul, strongest_mode
+from juicerx.phy.kernels.records import Fit
 from juicerx.phy.kernels.simd import energy
-
-if TYPE_CHECKING:
-    from juicerx.phy.estimation.mmse import Posterior
-
-MOST_EVM = 0.25  # 3GPP allows 17.5%, and one block's error can exceed its mean
 
 _DEVIATIONS = 4.0  # that each statistic may lie from its mean: about one false rejection in 10,000 blocks
 _ECHO_TAIL = 2.0  # added to the bound on an echo, whose few samples give it a long tail
@@ -42,12 +39,22 @@ class _Structure(NamedTuple):
     loudest: float
 
 
-def whiteness(fit: "Posterior") -> Whiteness:
+def noise_samples(fit: Fit) -> float:
+    """How many complex dimensions of y the estimate leaves to the noise."""
+    return max(fit.residual.size - fit.freedom, 1.0)
+
+
+def misfit_of(fit: Fit) -> float:
+    """y^H Cov(y)^-1 y over its size: 1 on average if the model and the active set are right."""
+    return (fit.residual_energy + fit.prior_energy) / fit.residual.size
+
+
+def whiteness(fit: Fit) -> Whiteness:
     length, dimensions = fit.residual.shape
     found = _structure(fit.residual, fit.channels)
-    samples = fit.noise_samples
+    samples = noise_samples(fit)
     spare = samples / dimensions
-    misfit = (fit.misfit - 1) * math.sqrt(length * dimensions)
+    misfit = (misfit_of(fit) - 1) * math.sqrt(length * dimensions)
     power = math.log(fit.residual_energy / samples + 1e-9) * math.sqrt(samples)
     echo = (found.echo - spare) / math.sqrt(spare)
     plain = found.peak < noise_edge(length, dimensions) and echo < _DEVIATIONS + _ECHO_TAIL / math.sqrt(spare)
@@ -97,20 +104,8 @@ def copies(channels: np.ndarray) -> float:
 def ghosts(channels: np.ndarray, length: int) -> np.ndarray:
     """For each UE, whether its channel is little more than the louder UEs' transmit error could put on its pilot."""
     energies = np.vecdot(channels, channels).real
-    left = beyond_transmit_error(channels.astype(complex), MOST_EVM**2 / length)
+    left = beyond_transmit_error(channels.astype(complex), MOST_EVM, length)
     return np.asarray((left < channel_edge(channels.shape[1])) & (2 * left < energies))
-
-
-def with_transmit_error(channels: np.ndarray, error_power: float) -> np.ndarray:
-    """The covariance of unit noise and these UEs' transmit error, of `error_power` per symbol: EVM^2 / L."""
-    return np.eye(channels.shape[1]) + error_power * channels.T @ channels.conj()
-
-
-def beyond_transmit_error(channels: np.ndarray, error_power: float, others: np.ndarray | float = 0.0) -> np.ndarray:
-    """Each channel's energy, whitened against the other UEs' transmit error and the covariance of `others`."""
-    whitened = np.linalg.solve(with_transmit_error(channels, error_power) + others, channels.T).T
-    energies = np.vecdot(channels, whitened).real
-    return energies / np.maximum(1 - error_power * energies, 1e-12)  # its own error is taken out again
 
 
 @short_kernel

@@ -16,10 +16,10 @@ def at_origin(problem: Problem, rows: np.ndarray, channels: np.ndarray, errors: 
     turned = basis @ channels * np.exp(1j * (found.offsets[rows] @ origins))[:, None]
 
     # Outside the pilot only the ramps go on, so what is unknown of their slopes turns the channel.
-    distances = origins - geometry.basis_at_origin[1 : 1 + len(origins)]
+    distances = origins - basis[1 : 1 + len(origins)].real
     phase_variances = found.weights[rows, 1 : 1 + len(origins)] @ distances**2
     drift = -2 * np.expm1(-phase_variances / 2) * np.mean(np.abs(turned) ** 2, axis=1)
-    return Estimate(turned, errors @ basis**2 + drift)
+    return Estimate(turned, errors @ np.abs(basis) ** 2 + drift)
 
 
 def on_rows(problem: Problem, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:

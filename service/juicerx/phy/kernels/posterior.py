@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from juicerx.phy.kernels import sweep
-from juicerx.phy.kernels.jit import inline, kernel, short_kernel
+from juicerx.phy.kernels.jit import kernel, short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, power, project, vecmat, whiten_by_panels
 from juicerx.phy.kernels.records import SHARED, Arrays, Fit, System
 from juicerx.phy.kernels.simd import combine, energy
@@ -80,7 +80,7 @@ def system_of(problem: Arrays, rows: np.ndarray, weak: float) -> System:
         combine(pilots[k], 1.0, problem.pilots[row], 0.0, problem.pilots[row])
         slots[k] = problem.slots[row]
     variances = prior_variances(problem, rows)
-    return System(y, pilots, variances, problem.bases, slots, _edges(variances, weak))
+    return System(y, pilots, variances, problem.bases, slots, edges_of(variances, weak))
 
 
 @short_kernel
@@ -96,8 +96,9 @@ def prior_variances(problem: Arrays, rows: np.ndarray) -> np.ndarray:
     return found
 
 
-@inline
-def _edges(variances: np.ndarray, weak: float) -> np.ndarray:
+@short_kernel
+def edges_of(variances: np.ndarray, weak: float) -> np.ndarray:
+    """See `System`."""
     edges = np.zeros(len(variances) + 1, np.int64)
     for k in range(len(variances)):
         level = weak * min(max(_WEAK_SHARE * variances[k, 0], _ALWAYS_WEAK), _NEVER_WEAK)

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 SHARED = 0  # the slot of all UEs without a covariance of their own, whose basis is the identity
-LOADING_COST = 3.0  # nats charged for fitting a loading to the block
-MOST_ACTIVE = 0.4  # share of UEs that the prior may count as active, so that no evidence never means "active"
 MODES_PER_LOGARITHM = 16  # in a log-determinant. Their product cannot overflow.
 GRID_STEP = 0.5  # radians rms: about a quarter of a cycle over an evenly filled band. Between two points, 6% is lost.
 
@@ -23,6 +21,15 @@ class Arrays(NamedTuple):
     spectrum: np.ndarray  # (D,), with a mean of one: the shape of the loading in the shared slot
     unit: float  # of power, in the model's units
     noise: float
+
+
+class Prior(NamedTuple):
+    """See `model/prior.py`. A UE's log-odds of a case are the log of `odds`, plus its own entry for that case."""
+
+    odds: np.ndarray  # (N + 1,), of an average UE being active, by how many others are
+    tilts: np.ndarray  # (N,), each UE's odds over an average one's
+    stated: np.ndarray  # (N,), nats: it is active and follows its covariance
+    widened: np.ndarray  # (N,), nats: it is active and needs a loading
 
 
 class System(NamedTuple):
@@ -49,24 +56,27 @@ class Fit(NamedTuple):
 
 
 class KernelGeometry(NamedTuple):
-    """See `model/geometry.py`. A signature is late * (transform @ (early * spectrum)), or just early * spectrum."""
+    """See `model/geometry.py`. A signature is late * (transform @ (early * spectrum)), with a ramp from each axis.
 
-    transform: np.ndarray  # (rows, rows), for row vectors; or empty
+    The grid's point g has the early ramp g // len(late_ramps), and the late ramp g % len(late_ramps).
+    """
+
+    transform: np.ndarray  # (rows, rows), symmetric; or empty for none
     coordinates: np.ndarray  # (axes, rows)
-    late_axis: int  # the axis that is ramped after the transform, or -1
-    basis: np.ndarray  # (Q, rows), complex. Mode `1 + late_axis` applies after the transform.
+    basis: np.ndarray  # (Q, rows). The second axis's derivative applies after the transform.
     limits: np.ndarray  # (axes, 2)
     counts: np.ndarray  # (axes,), of the grid's points along each
-    points: np.ndarray  # (G, axes), with the last axis running fastest
-    early_ramps: np.ndarray  # (G, rows)
-    late_ramps: np.ndarray
+    points: np.ndarray  # (G, axes)
+    early_ramps: np.ndarray  # (points of the first axis, rows)
+    late_ramps: np.ndarray  # (points of the second, rows); one row of ones if there is none
+    bins: np.ndarray  # (rows,), equal for rows that have the same coordinate on the first axis
+    binned_ramps: np.ndarray  # (bins, points of the first axis), the early ramps again
 
 
 class RowModes(NamedTuple):
-    """Each UE's row modes at its offset. The first is its pilot as it arrives."""
+    """What makes each UE's row modes. `signatures.modes_of` makes them, for the few UEs that need them."""
 
+    spectra: np.ndarray  # (N, rows), the pilots in the form in which they are ramped
     offsets: np.ndarray  # (N, axes), radians rms
-    uncertainties: np.ndarray  # (N, axes), their variances
-    modes: np.ndarray  # (N, Q, rows)
     weights: np.ndarray  # (N, Q)
     penalties: np.ndarray  # (N,), nats that a UE pays for the search of its offset

@@ -8,6 +8,7 @@ from juicerx.phy.kernels.jit import step
 from juicerx.phy.kernels.linalg import power
 
 _SWEEPS = 6  # of Jacobi's method, which converges quadratically
+_LEAST_PIVOT = 1e-6  # of its diagonal entry: less is rounding, if the factor is in single precision
 _DIAGONAL = 1e-12  # squared size of an entry, relative to its two diagonal ones, below which it is not rotated away
 
 
@@ -31,6 +32,22 @@ def solve_in_place(matrix: np.ndarray, sides: np.ndarray, size: int) -> None:
             for j in range(size):
                 matrix[i, j] -= factor * matrix[k, j]
                 sides[i, j] -= factor * sides[k, j]
+
+
+@step
+def cholesky(out: np.ndarray, matrix: np.ndarray, size: int) -> None:
+    """The lower-triangular factor of a positive semi-definite `matrix`. A direction without power gets no column."""
+    for j in range(size):
+        pivot = matrix[j, j].real
+        for n in range(j):
+            pivot -= power(out[j, n])
+            out[n, j] = 0
+        scale = 1 / math.sqrt(pivot) if pivot > _LEAST_PIVOT * abs(matrix[j, j].real) else 0.0
+        for i in range(j, size):
+            entry = matrix[i, j]
+            for n in range(j):
+                entry -= out[i, n] * out[j, n].conjugate()
+            out[i, j] = entry * scale
 
 
 @step

@@ -1,46 +1,17 @@
-"""How the receiver uses threads: one for the BLAS, two for a large cell, and NumPy calls that share the GIL well."""
+"""How the receiver uses threads: one for the BLAS, and NumPy calls that share the GIL well."""
 
-import os
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future
 from functools import cache
-from typing import Any, TypeVar
 
 from threadpoolctl import LibController, ThreadpoolController
 
-A = TypeVar("A")
-B = TypeVar("B")
-
 _ENTRIES_AT_ONCE = 1 << 14  # a quarter of a megabyte of complex numbers
-_TWO_THREADS = 1.5e7  # multiplications: some milliseconds, beside which waking a thread is cheap
 
 
 def parts(count: int, entries: int) -> list[slice]:
     """Of `count` matrices: enough at once that the GIL is mostly released, and few enough to stay in cache."""
     step = max(_ENTRIES_AT_ONCE // entries, 1)
     return [slice(start, start + step) for start in range(0, count, step)]
-
-
-def worth_two_threads(multiplications: float) -> bool:
-    if multiplications < _TWO_THREADS:
-        return False
-    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1) > 1
-
-
-def together(one: Callable[[], A], other: Callable[[], B]) -> tuple[A, B]:
-    """Each in a thread of its own. An executor would refuse once the program's main thread has ended."""
-
-    def run(work: Callable[[], Any], outcome: Future) -> None:
-        try:
-            outcome.set_result(work())
-        except BaseException as error:
-            outcome.set_exception(error)
-
-    outcomes: tuple[Future[A], Future[B]] = Future(), Future()
-    for task in zip((one, other), outcomes, strict=True):
-        threading.Thread(target=run, args=task).start()
-    return outcomes[0].result(), outcomes[1].result()
 
 
 @cache

@@ -4,6 +4,7 @@ Projecting a block's active UEs' pilots out leaves rows of noise alone, whatever
 tested against the noise in use, and fitted when they contradict it or while it still rests on few of them.
 """
 
+import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -14,7 +15,8 @@ import numpy as np
 
 from juicerx.phy.detection import ep
 from juicerx.phy.detection.result import Detection
-from juicerx.phy.kernels.records import RowModes
+from juicerx.phy.estimation.despreading import despread_ues
+from juicerx.phy.estimation.transmit_error import without_transmit_error
 from juicerx.phy.learning import noise_fit
 from juicerx.phy.learning.residuals import NoiseSample, Residuals
 from juicerx.phy.model.cell import Model
@@ -150,9 +152,7 @@ class Sampler:
 
 def _sample_of(y: np.ndarray, detection: Detection, noise: Noise) -> NoiseSample | None:
     """None if the block does not show its noise. At a low SNR, missed UEs must not make white noise look coloured."""
-    if not detection.probabilistic:  # the other detectors miss too many UEs, and do not know when they have
-        problem = detection.problem
-        detection = ep.detect(replace(problem, loadings=np.zeros(len(problem.loadings))), search_steps=0)
+    detection = ep.second_opinion(detection)
     problem, confidence = detection.problem, detection.confidence
     rows = (confidence > _SURE).nonzero()[0]
     powers = problem.model.gains / problem.unit + problem.loadings
@@ -162,15 +162,20 @@ def _sample_of(y: np.ndarray, detection: Detection, noise: Noise) -> NoiseSample
         return None
     pilots = problem.pilots[rows]
     if problem.row_modes is not None:
-        pilots = np.concatenate([pilots, _audible_row_modes(problem, problem.row_modes, rows, powers[rows])])
+        pilots = np.concatenate([pilots, _audible_row_modes(problem, rows, powers[rows])])
+    if detection.transmit_error is not None:  # it belongs to this block's UEs, and not to the cell
+        residual = despread_ues(problem, rows).residual
+        error = residual - without_transmit_error(residual, detection.transmit_error)
+        y = y - math.sqrt(problem.unit) * problem.model.whitener.unwhitened(error)
     return NoiseSample(y.astype(np.complex64), pilots.astype(np.complex64), len(rows))
 
 
-def _audible_row_modes(problem: Problem, found: RowModes, rows: np.ndarray, powers: np.ndarray) -> np.ndarray:
+def _audible_row_modes(problem: Problem, rows: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """The UEs' weak row modes that would pass for noise, loudest first, as far as some symbols stay free."""
-    levels = (found.weights[rows, 1:] * powers[:, None]).ravel() / problem.noise
+    levels = (problem.weights(rows)[:, 1:] * powers[:, None]).ravel() / problem.noise
     order = np.argsort(-levels)[: max(len(problem.y) - len(rows) - _LEAST_FREE, 0)]
-    modes = found.modes[rows, 1:].reshape(-1, len(problem.y))[order[levels[order] > _AUDIBLE_MODE]]
+    higher = np.delete(problem.signatures(rows), slice(None, None, problem.modes_per_ue), axis=0)
+    modes = higher[order[levels[order] > _AUDIBLE_MODE]]
     return modes / (np.linalg.norm(modes, axis=1, keepdims=True) + 1e-30)
 
 

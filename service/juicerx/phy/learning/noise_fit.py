@@ -181,19 +181,26 @@ def _without_transients(rows: np.ndarray, spare: np.ndarray) -> _Sample | None:
 def _fit_offset(residuals: Residuals, pilots: np.ndarray) -> np.ndarray | None:
     """The least-squares offset, cut to the part that noise cannot explain; None if that is nothing."""
     count, length, antennas = residuals.y.shape
-    seen, axes = np.linalg.eigh(count * np.eye(length) - _gram(residuals.spans.mT))
-    axes, seen = axes[:, seen > _UNSEEN * count], seen[seen > _UNSEEN * count]
-    rows_left = residuals.spare.sum() - len(seen)
-    if not len(seen) or rows_left < 1:
+    # In how many blocks each direction over the symbols was free. Those outside all the spans were in every one.
+    axes, singular, _ = np.linalg.svd(residuals.spans.swapaxes(0, 1).reshape(length, -1), full_matrices=False)
+    seen = count - singular**2
+    shown = length - np.count_nonzero(seen <= _UNSEEN * count)
+    scales = (seen > _UNSEEN * count) / np.sqrt(np.maximum(seen, _UNSEEN * count)) - 1 / math.sqrt(count)
+
+    def over_root_of_seen(columns: np.ndarray) -> np.ndarray:
+        return columns / math.sqrt(count) + (axes * scales) @ (axes.conj().T @ columns)
+
+    rows_left = residuals.spare.sum() - shown
+    if not shown or rows_left < 1:
         return None
-    standardised = axes.conj().T @ residuals.noise(None).sum(axis=0) / np.sqrt(seen)[:, None]  # one noise row each
-    scatter = _gram(residuals.noise((axes / np.sqrt(seen)) @ standardised)) / rows_left
+    standardised = over_root_of_seen(residuals.noise(None).sum(axis=0))  # one row of noise per direction
+    scatter = _gram(residuals.noise(over_root_of_seen(standardised))) / rows_left
     scatter += (_QUIETEST * np.mean(np.abs(residuals.y) ** 2)) * np.eye(antennas)
     whitener, root = square_roots(_simplest(_Sample(scatter, rows_left)))
     left, singular, right = np.linalg.svd(standardised @ whitener.T, full_matrices=False)
-    patterns = (axes / np.sqrt(seen)) @ left
-    matches = np.abs(pilots.conj() @ patterns) ** 2 / np.sum(np.abs(patterns) ** 2, axis=0)
-    sure = singular**2 > _OFFSET_MARGIN * noise_edge(len(seen), antennas)
+    patterns = over_root_of_seen(left)
+    matches = np.abs(pilots.conj() @ patterns) ** 2 / (np.sum(np.abs(patterns) ** 2, axis=0) + 1e-300)
+    sure = singular**2 > _OFFSET_MARGIN * noise_edge(shown, antennas)
     if sure.sum() <= 1:
         sure &= matches.max(axis=0, initial=0) < _LIKE_A_PILOT
     return (patterns[:, sure] * singular[sure]) @ right[sure] @ root.T if sure.any() else None

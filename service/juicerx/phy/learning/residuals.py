@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from juicerx.phy.kernels import despreading
+
 _FEWEST_BLOCKS = 4
 _FEWEST_SAMPLES = 64  # rows times antennas, which give the level to half a decibel
-_DEPENDENT = 1e-6  # eigenvalue of the pilots' Gram matrix, below which they add no dimension
 _COUNT = np.dtype("<i4")
 _VALUE = np.dtype("<c8")
 
@@ -58,17 +59,14 @@ class Residuals:
             return None
         y = np.array([sample.y for sample in distinct], complex)
         most = max(1, *(len(sample.pilots) for sample in distinct))
-        pilots = np.zeros((*y.shape[:2], most), complex)
-        for block, sample in zip(pilots, distinct, strict=True):
-            block[:, : len(sample.pilots)] = sample.pilots.T
-
-        squares, mixtures = np.linalg.eigh(pilots.mT.conj() @ pilots)
-        used = squares > _DEPENDENT
-        scales = used / np.sqrt(np.maximum(squares, _DEPENDENT))
-        spans = pilots @ (mixtures * scales[:, None])
-        channels = mixtures @ (spans.mT.conj() @ y * scales[:, :, None])
-        sent = np.arange(most) < np.array([[sample.transmissions] for sample in distinct])
-        found = cls(y, spans, used.sum(axis=1), np.mean(np.abs(channels[sent]) ** 2, axis=1))
+        spans = np.zeros((*y.shape[:2], most), complex)
+        active, gains = [], []
+        for block, span, sample in zip(y, spans, distinct, strict=True):
+            despread = despreading.despread(block, sample.pilots.astype(complex), np.zeros(len(sample.pilots)))
+            span[:, : len(sample.pilots)] = despread.span.T
+            active.append(round(len(block) - despread.spare))
+            gains.append(np.mean(np.abs(despread.estimates[: sample.transmissions]) ** 2, axis=1))
+        found = cls(y, spans, np.array(active), np.concatenate(gains))
         return found if found.spare.sum() * y.shape[2] >= _FEWEST_SAMPLES else None
 
     @property

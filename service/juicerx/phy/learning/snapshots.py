@@ -7,17 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from juicerx.phy.detection.result import Detection
-from juicerx.phy.kernels.jit import inline, short_kernel
-from juicerx.phy.kernels.linalg import CONJUGATE, SET, SUBTRACT, matmul, whiten
+from juicerx.phy.estimation.despreading import despread_ues
+from juicerx.phy.kernels.despreading import Despread
+from juicerx.phy.kernels.jit import short_kernel
+from juicerx.phy.kernels.linalg import CONJUGATE, matmul
 from juicerx.phy.kernels.records import SHARED
-from juicerx.phy.kernels.simd import combine, energy
+from juicerx.phy.kernels.simd import energy
 from juicerx.phy.learning import timing
 from juicerx.phy.model.whitening import Whitener
 
 SURE = 0.9  # confidence from which a UE's snapshot is kept
 
-_RIDGE = 1e-5  # on the pilots' Gram matrix, so that dependent pilots can be despread too
-_MOST_BIAS = 1e-3  # that the ridge may cause in a snapshot
 _MOST_BOOST = 30.0  # of the noise, by despreading against the other pilots
 # In standard deviations of what noise alone would give:
 _LEFT_OVER = 4.0  # the most that the residual may exceed the noise by
@@ -35,22 +35,18 @@ class Observation(NamedTuple):
     timings: np.ndarray  # (K, 0); in a cell with offsets, a measurement of `timing` per row
 
 
-class _Block(NamedTuple):
-    y: np.ndarray
-    pilots: np.ndarray  # (N, L)
-    norms: np.ndarray  # (N,)
-    unit: float
-    noise: float
-
-
 def observe(detection: Detection) -> Observation | None:
     """Despread the detected UEs by least squares. A block teaches only if that leaves nothing but noise."""
-    problem, model = detection.problem, detection.problem.model
-    if problem.row_modes is None:  # here `ues` are rows of the model
-        block = _Block(problem.y, problem.pilots, model.norms, problem.unit, problem.noise)
-        found = _despread(block, detection.fit.rows, detection.confidence)
-    else:
-        found = _despread_row_modes(detection)
+    problem, model, rows = detection.problem, detection.problem.model, detection.fit.rows
+    if not 0 < len(rows) < len(problem.y):
+        return None
+    despread = despread_ues(problem, rows)
+    scales = math.sqrt(problem.unit) / model.norms[rows]
+    if problem.row_modes is not None:  # mode 0 has only its share of the UE's power
+        scales /= np.sqrt(problem.row_modes.weights[rows, 0])
+    found = _trusted(despread, detection.confidence[rows], scales, problem.noise)
+    timings = found.timings if problem.row_modes is None else timing.measure(detection, despread)[found.ues]
+    found = Observation(rows[found.ues], *found[1:-1], timings)  # here `ues` are rows of the model
     if not len(found.ues):
         return None
     cell = (detection.stated or problem).model
@@ -66,17 +62,6 @@ def joined(observations: Sequence[Observation]) -> Observation:
     return Observation(*map(np.concatenate, zip(*observations, strict=True)))
 
 
-def _despread_row_modes(detection: Detection) -> Observation:
-    problem, fit = detection.problem, detection.fit
-    rows, dimensions = fit.rows, problem.y.shape[1]
-    channels, boosts, measurements = timing.despread(detection)
-    audible = np.sum(np.abs(channels) ** 2, axis=1) > (dimensions + _AUDIBLE * math.sqrt(dimensions)) * boosts
-    kept = (detection.confidence[rows] > SURE) & (boosts < _MOST_BOOST) & audible & (fit.whiteness.power < _LEFT_OVER)
-    scales = math.sqrt(problem.unit * problem.noise) / problem.model.norms[rows]
-    found = Observation(rows, channels * scales[:, None], boosts * scales**2, 1 / boosts, measurements)
-    return Observation(*(column[kept] for column in found))
-
-
 def _unwhitened(found: Observation, detection: Detection, cell: Whitener) -> Observation:
     """Along the block's own interference and the peaks of the cell's, a snapshot gives way to the MMSE estimate."""
     problem, fit = detection.problem, detection.fit
@@ -90,70 +75,29 @@ def _unwhitened(found: Observation, detection: Detection, cell: Whitener) -> Obs
 
 
 @short_kernel
-def _despread(block: _Block, rows: np.ndarray, confidence: np.ndarray) -> Observation:
-    """Of the active `rows`, those whose snapshots can be trusted."""
-    y = block.y
-    length, dimensions = y.shape
-    count = len(rows) if len(rows) < length else 0
-    spare = length - count
-    pilots = np.empty((count, length), y.dtype)
-    for k in range(count):
-        combine(pilots[k], 1.0, block.pilots[rows[k]], 0.0, block.pilots[rows[k]])
-    duals, biases = _duals(pilots)
-    snapshots = np.empty((count, dimensions), y.dtype)
-    matmul(snapshots, duals, y, CONJUGATE)
-    residual = y.copy()
-    matmul(residual, pilots.T, snapshots, SUBTRACT)
-    echoes = np.empty((count, length), y.dtype)
+def _trusted(despread: Despread, confidence: np.ndarray, scales: np.ndarray, stated_noise: float) -> Observation:
+    """The snapshots that pass every guard, each times its scale. Their `ues` are places among those despread."""
+    residual, spare, count = despread.residual, despread.spare, len(confidence)
+    length, dimensions = residual.shape
+    modes_per_ue = len(despread.estimates) // count
+    snapshots = despread.estimates[::modes_per_ue].copy()
+    echoes = np.empty((count, length), residual.dtype)
     matmul(echoes, snapshots, residual.T.copy(), CONJUGATE)
     noise = energy(residual.reshape(residual.size)) / (spare * dimensions)
-    only_noise = noise < block.noise * (1 + _LEFT_OVER / math.sqrt(spare * dimensions))
+    only_noise = noise < stated_noise * (1 + _LEFT_OVER / math.sqrt(spare * dimensions))
 
-    found = Observation(
-        np.empty(count, np.int64),
-        np.empty((count, dimensions), np.complex128),
-        np.empty(count),
-        np.empty(count),
-        np.empty((count, 0)),
-    )
+    places, noises, weights = np.empty(count, np.int64), np.empty(count), np.empty(count)
     kept = 0
     for k in range(count if only_noise else 0):
-        boost = energy(duals[k])
+        boost = despread.covariance[k * modes_per_ue, k * modes_per_ue].real
         strength = energy(snapshots[k])
-        separable = boost < _MOST_BOOST and biases[k] < _MOST_BIAS
         audible = strength > (dimensions + _AUDIBLE * math.sqrt(dimensions)) * boost * noise
-        own = energy(echoes[k]) <= (spare + _ECHO * math.sqrt(spare)) * block.noise * strength
-        if confidence[rows[k]] > SURE and separable and audible and own:
-            scale = math.sqrt(block.unit) / block.norms[rows[k]]
-            found.ues[kept] = rows[k]
-            found.noise[kept] = noise * boost * scale**2
-            found.weights[kept] = 1 / boost
+        own = energy(echoes[k]) <= (spare + _ECHO * math.sqrt(spare)) * stated_noise * strength
+        if confidence[k] > SURE and boost < _MOST_BOOST and audible and own:
+            places[kept] = k
+            noises[kept] = noise * boost * scales[k] ** 2
+            weights[kept] = 1 / boost
             for m in range(dimensions):
-                found.snapshots[kept, m] = snapshots[k, m] * scale
+                snapshots[kept, m] = snapshots[k, m] * scales[k]
             kept += 1
-    return Observation(
-        found.ues[:kept], found.snapshots[:kept], found.noise[:kept], found.weights[:kept], found.timings[:kept]
-    )
-
-
-@inline
-def _duals(pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The conjugate of the pilots' pseudo-inverse, and the relative bias that the ridge gives each of its rows."""
-    count, length = pilots.shape
-    gram = np.empty((count, count), pilots.dtype)
-    for k in range(count):
-        for j in range(k + 1):
-            overlap = _RIDGE + 0j if j == k else 0j
-            for n in range(length):
-                overlap += pilots[k, n] * pilots[j, n].conjugate()
-            gram[k, j] = overlap
-    whitener = np.empty_like(gram)
-    whiten(gram, whitener, count)  # which leaves the whitener's adjoint in `gram`
-    orthonormal = np.empty_like(pilots)
-    matmul(orthonormal, whitener, pilots, SET)
-    duals = np.empty_like(pilots)
-    matmul(duals, gram, orthonormal, SET)
-    biases = np.empty(count)
-    for k in range(count):
-        biases[k] = _RIDGE * energy(gram[k])
-    return duals, biases
+    return Observation(places[:kept], snapshots[:kept], noises[:kept], weights[:kept], np.empty((kept, 0)))

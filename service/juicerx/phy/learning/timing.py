@@ -10,6 +10,8 @@ import math
 import numpy as np
 
 from juicerx.phy.detection.result import Detection
+from juicerx.phy.estimation.despreading import ridges_of
+from juicerx.phy.kernels.despreading import Despread
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.ues import Timing
 
@@ -24,29 +26,24 @@ _FEWEST = 4
 _NEWEST = 8  # measurements, whose median says where the UE is now
 _AGREEING = 0.6  # radians rms from that median: a third of a cycle
 _SETTLED = 0.75  # share of the newest that must agree for the search to be dropped
-_LEAST_WEIGHT = 1e-4  # of a row mode in the filter, so that every UE's derivative modes can be divided out
 
 
-def despread(detection: Detection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each active UE: its whitened channel, that one's noise variance, and a measurement. Units are the noise's.
+def measure(detection: Detection, despread: Despread) -> np.ndarray:
+    """One measurement for each active UE, from the despreading of them all.
 
-    Least squares would need more symbols than all UEs have row modes. So each UE's own first modes are left free, and
-    all others count as interference at the power that the block gives them.
+    That took each UE's derivative modes for interference. Their prior is divided out again here, one UE at a time.
     """
     problem, fit, found = detection.problem, detection.fit, detection.problem.row_modes
     assert found is not None
-    rows, (length, dimensions) = fit.rows, problem.y.shape
+    rows, dimensions = fit.rows, problem.y.shape[1]
     axes = found.offsets.shape[1]
     own = np.arange(len(rows))
-    modes = found.modes[rows].astype(complex).reshape(-1, length)
-    gains = np.mean(np.abs(fit.channels) ** 2, axis=1) + fit.error_variance
-    priors = 1 / (gains[:, None] * np.maximum(found.weights[rows], _LEAST_WEIGHT))
-    covariance = np.linalg.inv(modes.conj() @ modes.T + np.diag(priors.ravel()))
-    estimates = (covariance @ (modes.conj() @ problem.y / math.sqrt(problem.noise))).reshape(*priors.shape, dimensions)
+    ridges = ridges_of(problem, rows)
+    estimates = despread.estimates.reshape(*ridges.shape, dimensions) / math.sqrt(problem.noise)
+    covariances = despread.covariance.reshape(*ridges.shape, *ridges.shape)[own, : 1 + axes, own, : 1 + axes]
 
-    precisions = np.linalg.inv(covariance.reshape(*priors.shape, *priors.shape)[own, : 1 + axes, own, : 1 + axes])
-    free = precisions - priors[:, : 1 + axes, None] * np.eye(1 + axes)
-    noises = np.linalg.inv(free + 1e-6 * np.eye(1 + axes))
+    precisions = np.linalg.inv(covariances)
+    noises = np.linalg.inv(precisions - (ridges[:, : 1 + axes, None] - 1e-6) * np.eye(1 + axes))
     channels = noises @ precisions @ estimates[:, : 1 + axes]
     variances = np.abs(noises[:, range(1 + axes), range(1 + axes)])
 
@@ -60,9 +57,7 @@ def despread(detection: Detection) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     measurements[:, VARIANCES][:, :axes] = variances[:, 1:] / (2 * strengths)
     measurements[:, POWER] = np.mean(np.abs(channels[:, 0]) ** 2, axis=1) - variances[:, 0]
     measurements[:, SPREAD_POWER] = np.mean(np.abs(rest) ** 2, axis=1) - variances[:, 1] * (1 - 0.5 / dimensions)
-
-    share = found.weights[rows, 0]  # of the UE's power that is in mode 0
-    return channels[:, 0] / np.sqrt(share)[:, None], variances[:, 0] / share, measurements
+    return measurements
 
 
 def remember(kept: np.ndarray, rows: np.ndarray, measurements: np.ndarray) -> None:

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from juicerx.phy.kernels.records import SHARED
+from juicerx.phy.kernels.records import SHARED, Prior
 from juicerx.phy.kernels.threads import parts
 from juicerx.phy.model import timing
 from juicerx.phy.model.eigenvectors import Eigenvectors, decomposed, has_cliff
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.pilots import groups_of
+from juicerx.phy.model.prior import Rates, prior_of, rates_of
 from juicerx.phy.model.time_limit import NO_LIMIT, TimeLimit
 from juicerx.phy.model.timing import TimingPrior
 from juicerx.phy.model.ues import Ue
@@ -46,6 +47,8 @@ class Model:
     geometry: Geometry | None = None  # None for a synchronised cell
     learned_noise: float | None = None  # the noise variance, for blocks that state none
     faint_gain: float = 0.0  # per antenna, far below that of nearly every transmission that the cell has seen
+    _merged_from: tuple[np.ndarray, np.ndarray] | None = None  # the ids that `merged` began with, and each one's row
+    _last_prior: dict[Rates, Prior] = field(default_factory=dict, init=False)
     _without: dict[tuple[int, ...], "_Rewhitening"] = field(default_factory=dict, init=False)  # the last dead antennas
 
     @classmethod
@@ -113,6 +116,14 @@ class Model:
     def timing_prior(self) -> TimingPrior | None:
         return TimingPrior.of(self.geometry, self.pilots, self.timings) if self.geometry else None
 
+    def prior(self, activity_rate: Rates) -> Prior:
+        if (found := self._last_prior.get(activity_rate)) is None:
+            ids, rows = self._merged_from or (self.ids, np.arange(len(self.ids)))
+            found = prior_of(self.mismatch, rates_of(activity_rate, ids, rows))
+            self._last_prior.clear()
+            self._last_prior[activity_rate] = found
+        return found
+
     @property
     def merged(self) -> "Model":
         """With one UE for each distinct pilot, which has the members' mean covariance at the weakest one's gain.
@@ -141,7 +152,7 @@ class Model:
         if rows:
             found = found.with_covariances(np.array(rows), np.array(covariances))
         found.mismatch[shared] = np.where(found.variances[shared, 0] > 0, _EVEN_MISMATCH, 1.0)
-        return found
+        return replace(found, _merged_from=(self.ids, groups))
 
     @property
     def notes(self) -> list[str]:
@@ -229,7 +240,7 @@ class Model:
 
     def part(self, rows: np.ndarray) -> "Model":
         names = "ids", "pilots", "norms", "variances", "mismatch", "slots", "timings"
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        return replace(self, _merged_from=None, **{name: getattr(self, name)[rows] for name in names})
 
     def with_covariances(self, rows: np.ndarray, covariances: np.ndarray) -> "Model":
         """With these whitened covariances, taken as exact, for one block."""

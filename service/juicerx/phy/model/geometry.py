@@ -7,7 +7,8 @@ with the *offset* theta in radians rms. Around that ramp, a UE's channel over th
     H = sum_q (pilot * ramps * b_q) x_q^T,        x_q ~ CN(0, weight_q R), independent
 
 Mode 0 has b = 1. Then comes b = c for each axis, which is the ramp's derivative and covers what is unknown of the
-offset. Higher orthonormal polynomials in frequency follow, for delay spread. So Cov(H) = T (x) R, with T of low rank.
+offset. The leading eigenvectors of what a wide delay profile leaves beyond those follow, for delay spread.
+So Cov(H) = T (x) R, with T of low rank.
 
 Consecutive samples are ramped over frequency in their DFT, and over time after transforming back.
 """
@@ -25,14 +26,19 @@ from juicerx.phy.kernels.records import GRID_STEP, KernelGeometry
 from juicerx.phy.model.waveform import Waveform
 
 MOST_POINTS = 4096
-MOST_WORK = 1e10  # UEs x points x rows^2: one pass of the search then takes a few seconds
-MOST_SIGNATURES = 3e7  # UEs x points x rows: a quarter of a gigabyte
+MOST_WORK = 1e10  # UEs x points x rows^2: an exact look at every point then takes a few seconds
+MOST_SCREENED = 3e8  # UEs x points x distinct frequencies, where a matched filter looks instead: as long on 20 antennas
 
-_MOST_POLYNOMIALS = 8
-_COVERED = 0.997  # of a widely spread UE's power, which the polynomials must hold
+_MOST_DELAY_MODES = 16
+_COVERED = 0.997  # of a widely spread UE's power, which the modes must hold
 _WIDE = 0.25  # of the maximum delay: a wide delay spread, unless twice the stated one is more
-_PROFILE_SPREADS = np.concatenate([[0], np.geomspace(0.01, 4, 40)])  # radians rms, at which weights are tabulated
+_WIDEST_UNSTATED = 2.0  # radians rms, which takes about eight modes
+_PROFILE_SPREADS = np.concatenate([[0], np.geomspace(0.01, 8, 45)])  # radians rms, at which weights are tabulated
 _PROFILE_PATHS = 256
+# A delay profile is exponential, but for this share of its power, which decays this many times as slowly. Real ones
+# have late clusters, and what the modes leave of a loud UE's would pass for other UEs.
+_TAIL_SHARE = 0.05
+_TAIL_LENGTH = 3.0
 
 
 class Axis(NamedTuple):
@@ -59,6 +65,15 @@ class Axis(NamedTuple):
         return self.low + (self.high - self.low) * (np.arange(self.point_count) + 0.5) / self.point_count
 
 
+class _Levels(NamedTuple):
+    """The distinct values of the first axis's coordinate. A grid of several symbols repeats its frequencies."""
+
+    values: np.ndarray
+    firsts: np.ndarray  # a row that has each
+    bins: np.ndarray  # (rows,), which one each row has
+    shares: np.ndarray  # of the rows that have each
+
+
 @dataclass(frozen=True)
 class Geometry:
     axes: list[Axis]  # the delay first
@@ -81,10 +96,15 @@ class Geometry:
             axes.append(Axis.of("frequency_offset", 2 * np.pi * times, -most, most))
         return cls(axes, bool(rate), waveform.delay_spread)
 
+    def is_long(self, ues: int) -> bool:
+        """Whether the rows so outnumber the UEs that their signatures are nearly orthogonal."""
+        return self.rows >= 2 * ues
+
     def check_size(self, ues: int) -> None:
         counts = [axis.point_count for axis in self.axes]
         points, rows = math.prod(counts), self.rows
-        most = int(min(MOST_POINTS, MOST_WORK / (ues * rows**2), MOST_SIGNATURES / (ues * rows)))
+        most = MOST_SCREENED / (ues * self.distinct_rows) if self.is_long(ues) else MOST_WORK / (ues * rows**2)
+        most = int(min(MOST_POINTS, most))
         if points > max(most, 1):
             field = f"max_{self.axes[counts.index(max(counts))].name}"
             got = f"a search over {points:.6g} offsets for each of {ues} UEs on {rows} rows"
@@ -93,6 +113,11 @@ class Geometry:
     @property
     def rows(self) -> int:
         return len(self.axes[0].coordinate)
+
+    @property
+    def distinct_rows(self) -> int:
+        """On the first axis."""
+        return len(self._levels.values)
 
     @property
     def delay_axis(self) -> Axis | None:
@@ -105,7 +130,7 @@ class Geometry:
     @cached_property
     def basis(self) -> np.ndarray:
         """(Q, rows): each row mode's b."""
-        higher = list(self._polynomials[2:, :-1]) if self.delay_axis else []
+        higher = list(self._delay_modes[2:, self._levels.bins]) if self.delay_axis else []
         return np.array([*self._first_modes, *higher])
 
     @cached_property
@@ -116,7 +141,7 @@ class Geometry:
     @cached_property
     def basis_at_origin(self) -> np.ndarray:
         """(Q,), at time 0 and frequency 0, or at the nearest end of the pilot if they lie outside it."""
-        higher = list(self._polynomials[2:, -1]) if self.delay_axis else []
+        higher = list(self._delay_modes[2:, -1]) if self.delay_axis else []
         return np.array([1, *map(_nearest_origin, self.axes), *higher])
 
     def spectra(self, pilots: np.ndarray) -> np.ndarray:
@@ -134,14 +159,14 @@ class Geometry:
         return transformed * late[..., None, :] * np.where(is_late, basis, 1)
 
     def weights(self, spreads: np.ndarray) -> np.ndarray:
-        """(N, Q), for UEs whose offsets have these rms spreads, (N, axes). The delay profile is exponential."""
+        """(N, Q), for UEs whose offsets have these rms spreads, (N, axes)."""
         count = len(self.axes)
         weights = np.zeros((len(spreads), len(self.basis)))
         weights[:, 0] = 1
         weights[:, 1 : 1 + count] = spreads**2
         if self.delay_axis:
             columns = [0, 1, *range(1 + count, len(self.basis))]
-            for column, table in zip(columns, self._profile_weights.T, strict=False):
+            for column, table in zip(columns, self._profile_weights.T, strict=True):
                 weights[:, column] = np.interp(spreads[:, 0] ** 2, _PROFILE_SPREADS**2, table)
         return weights
 
@@ -162,18 +187,19 @@ class Geometry:
         return self._in_precision(np.complex128)
 
     def _in_precision(self, dtype: type) -> KernelGeometry:
-        early, late = self._ramps(self.points)
+        early, *others = (np.exp(1j * np.outer(axis.points, axis.coordinate)).astype(dtype) for axis in self.axes)
         transform = np.fft.ifft(np.eye(self.rows), norm="ortho") if self._transforms else np.zeros((0, 0))
         return KernelGeometry(
             transform=transform.astype(dtype),
             coordinates=np.array([axis.coordinate for axis in self.axes]),
-            late_axis=self._late_axis,
             basis=self.basis.astype(dtype),
             limits=np.array([(axis.low, axis.high) for axis in self.axes]),
             counts=np.array([axis.point_count for axis in self.axes]),
             points=self.points,
-            early_ramps=early.astype(dtype),
-            late_ramps=late.astype(dtype),
+            early_ramps=early,
+            late_ramps=others[0] if others else np.ones((1, self.rows), dtype),
+            bins=self._levels.bins,
+            binned_ramps=early.T[self._levels.firsts].copy(),
         )
 
     @property
@@ -191,28 +217,49 @@ class Geometry:
         return np.exp(1j * (offsets * ~late @ coordinates)), np.exp(1j * (offsets * late @ coordinates))
 
     @cached_property
-    def _all_polynomials(self) -> np.ndarray:
-        """Orthonormal over the rows' frequencies, one per row. The last column has their values at the origin."""
-        axis = self.axes[0]
-        count = min(len(np.unique(axis.coordinate.round(9))), _MOST_POLYNOMIALS)
-        powers = np.vander([*axis.coordinate, _nearest_origin(axis)], count, increasing=True)
-        triangle = np.linalg.qr(powers[:-1]).R / math.sqrt(self.rows)
-        return np.linalg.solve(triangle.T, powers.T) * np.sign(triangle.diagonal())[:, None]
+    def _levels(self) -> _Levels:
+        coordinate = self.axes[0].coordinate
+        _, firsts, bins, counts = np.unique(coordinate.round(9), True, True, True)
+        return _Levels(coordinate[firsts], firsts, bins, counts / self.rows)
+
+    @cached_property
+    def _delay_modes(self) -> np.ndarray:
+        """Orthonormal over the rows, with one column per level and a last one for the origin.
+
+        After 1 and c, they are as many as a wide delay spread needs.
+        """
+        axis, levels = self.axes[0], self._levels
+        wide = max(min(_WIDE * axis.high, _WIDEST_UNSTATED), 2 * (self.delay_spread or 0) * axis.radians)
+        wide = min(max(wide, _PROFILE_SPREADS[1]), _PROFILE_SPREADS[-1])
+        values = np.append(levels.values, _nearest_origin(axis))
+        first = np.array([np.ones(len(values)), values])
+        rest = np.exp(1j * np.outer(wide * _path_delays(), values))
+        rest -= (rest[:, :-1] * levels.shares) @ first[:, :-1].T @ first
+        powers, mixtures = np.linalg.eigh((rest[:, :-1] * levels.shares) @ rest[:, :-1].conj().T)
+        needed = np.count_nonzero(np.cumsum(powers) > (1 - _COVERED) * _PROFILE_PATHS)
+        count = min(max(int(needed), 1), _MOST_DELAY_MODES - 2, len(levels.values) - 2)
+        higher = (mixtures[:, ::-1][:, :count] / np.sqrt(powers[::-1][:count])).conj().T @ rest
+        return np.concatenate([first, higher])
 
     @cached_property
     def _profile_weights(self) -> np.ndarray:
-        """(spreads, polynomials): each one's share of the power, about the profile's mean."""
-        delays = -np.log((np.arange(_PROFILE_PATHS) + 0.5) / _PROFILE_PATHS) - 1  # of unit spread, equally likely
-        ramps = np.exp(1j * np.multiply.outer(np.outer(_PROFILE_SPREADS, delays), self.axes[0].coordinate))
-        return np.mean(np.abs(ramps @ self._all_polynomials[:, :-1].T / self.rows) ** 2, axis=1)
+        """(spreads, delay modes): each one's share of the power, about the profile's mean."""
+        levels = self._levels
+        modes = (self._delay_modes[:, :-1].conj() * levels.shares).T.astype(np.complex64)
+        phases = np.outer(_path_delays(), levels.values).astype(np.float32)
+        ramps = (np.cos(spread * phases) + 1j * np.sin(spread * phases) for spread in _PROFILE_SPREADS.tolist())
+        return np.array([np.mean(np.abs(ramp @ modes) ** 2, axis=0) for ramp in ramps], float)
 
-    @cached_property
-    def _polynomials(self) -> np.ndarray:
-        """As many as a wide delay spread needs."""
-        axis = self.axes[0]
-        wide = max(_WIDE * axis.high, 2 * (self.delay_spread or 0) * axis.radians)
-        shares = self._profile_weights[min(int(np.searchsorted(_PROFILE_SPREADS, wide)), len(_PROFILE_SPREADS) - 1)]
-        return self._all_polynomials[: max(int(np.searchsorted(np.cumsum(shares), _COVERED)) + 1, 3)]
+
+def _path_delays() -> np.ndarray:
+    """Equally likely ones, of a profile with a mean of zero and unit spread."""
+
+    def exponential(paths: int) -> np.ndarray:
+        return -np.log((np.arange(paths) + 0.5) / paths)
+
+    late = round(_TAIL_SHARE * _PROFILE_PATHS)
+    delays = np.concatenate([exponential(_PROFILE_PATHS - late), _TAIL_LENGTH * exponential(late)])
+    return (delays - delays.mean()) / delays.std()
 
 
 def _nearest_origin(axis: Axis) -> float:

@@ -2,13 +2,15 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
 from juicerx.phy.kernels.posterior import prior_variances
-from juicerx.phy.kernels.records import Arrays, RowModes
+from juicerx.phy.kernels.records import Arrays, Prior, RowModes
+from juicerx.phy.kernels.signatures import modes_of
+from juicerx.phy.model import prior as priors
 from juicerx.phy.model.cell import Model
+from juicerx.phy.model.prior import Rates
 from juicerx.phy.model.time_limit import NO_LIMIT, TimeLimit
 from juicerx.phy.model.timing import TimingPrior
 
@@ -18,17 +20,7 @@ _SINGLE_RANGE = 5e3
 _DOUBLE_RANGE = 1e10
 _LEAST_UNIT = 1e-200  # for an all-zero block in a cell that knows nothing
 _PAPER_ANTENNAS = 20
-
-
-class ActivityPrior(NamedTuple):
-    """The beta prior on the activity rate, as counts of UEs seen before."""
-
-    active: float
-    silent: float
-
-
 _NO_PENALTIES = np.zeros(0)
-_VAGUE = ActivityPrior(0.1, 1.0)
 
 
 @dataclass
@@ -44,17 +36,15 @@ class Problem:
     noise_known: bool  # if not, `noise` is a first guess
     noise_stated: bool  # by the user, and not learned or estimated
     loadings: np.ndarray  # (N,); a row with a loading has covariance R / 2 + loading * I in place of R
-    mismatch: np.ndarray  # (N,), the prior probability of needing a loading
-    activity_rate: float | None
+    prior: Prior
+    activity_rate: Rates  # as stated
     time_limit: TimeLimit = NO_LIMIT
     # In a cell with offsets. `pilots` are then the first row modes.
     timing: TimingPrior | None = None
     row_modes: RowModes | None = None
 
     @classmethod
-    def of(
-        cls, model: Model, y: np.ndarray, noise_variance: float | None, activity_rate: float | None = None
-    ) -> "Problem":
+    def of(cls, model: Model, y: np.ndarray, noise_variance: float | None, activity_rate: Rates = None) -> "Problem":
         """From a block in the user's coordinates."""
         y = model.whitener.whitened_block(y)
         level = noise_variance or model.learned_noise
@@ -72,7 +62,7 @@ class Problem:
             noise_known=level is not None,
             noise_stated=noise_variance is not None,
             loadings=np.zeros(len(pilots)),
-            mismatch=model.mismatch,
+            prior=model.prior(activity_rate),
             activity_rate=activity_rate,
         )
         return problem.with_timing(model.timing_prior) if model.timing_prior else problem
@@ -95,14 +85,6 @@ class Problem:
     def most_noise(self) -> float:
         """A noise variance to start estimating from: half of all that was received."""
         return max(0.5 * float(np.vdot(self.y, self.y).real) / self.y.size, self.least_start)
-
-    @property
-    def activity_prior(self) -> ActivityPrior:
-        """Weak on purpose: a stated rate tips doubtful decisions, and a burst outweighs it within its own block."""
-        if self.activity_rate is None:
-            return _VAGUE
-        weight = len(self.pilots) + 1
-        return ActivityPrior(weight * self.activity_rate, weight * (1 - self.activity_rate))
 
     def load_of(self, transmitters: int) -> float:
         """Transmitters per pilot symbol, at the paper's 20 antennas. More antennas carry more, as their square root."""
@@ -128,26 +110,39 @@ class Problem:
             model=model,
             y=y.astype(self.y.dtype),
             loadings=np.zeros(len(self.loadings)),
-            mismatch=model.mismatch,
+            prior=priors.with_mismatch(self.prior, model.mismatch),
         )
 
-    def for_model(self, model: Model) -> "Problem":
-        """The same block, with other UEs or another geometry under the same noise."""
-        pilots = model.single_pilots if self.single else model.pilots
-        found = replace(self, model=model, pilots=pilots, loadings=np.zeros(len(pilots)), mismatch=model.mismatch)
-        return found.with_timing(model.timing_prior) if model.timing_prior else found
+    def part(self, rows: np.ndarray) -> "Problem":
+        """With these UEs alone, in a new order of rows. It has no `timing` to search by."""
+        return replace(
+            self,
+            model=self.model.part(rows),
+            pilots=self.pilots[rows],
+            loadings=self.loadings[rows],
+            prior=priors.of_rows(self.prior, rows),
+            timing=None,
+            row_modes=self.row_modes and RowModes(*(array[rows] for array in self.row_modes)),
+        )
 
     def with_timing(self, timing: TimingPrior) -> "Problem":
-        found = self.with_row_modes(timing.row_modes(self.y.dtype))
-        found.timing = timing
-        return found
-
-    def with_row_modes(self, row_modes: RowModes) -> "Problem":
-        return replace(self, row_modes=row_modes, pilots=row_modes.modes[:, 0].copy())
+        row_modes, pilots = timing.before_a_block(self.y.dtype)
+        return replace(self, timing=timing, row_modes=row_modes, pilots=pilots)
 
     def in_double_precision(self) -> "Problem":
-        found = self.row_modes and self.row_modes._replace(modes=self.row_modes.modes.astype(complex))
+        found = self.row_modes and self.row_modes._replace(spectra=self.row_modes.spectra.astype(complex))
         return replace(self, y=self.y.astype(complex), pilots=self.pilots.astype(complex), row_modes=found)
+
+    def signatures(self, rows: np.ndarray) -> np.ndarray:
+        """(K Q, L): all row modes of each of these UEs in turn. In a synchronised cell, their pilots."""
+        if self.row_modes is None or self.model.geometry is None:
+            return self.pilots[rows]
+        geometry = self.model.geometry.for_kernels(self.y.dtype)
+        return modes_of(self.row_modes.spectra, self.row_modes.offsets, rows, geometry)
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        """(K, Q), of those."""
+        return np.ones((len(rows), 1)) if self.row_modes is None else self.row_modes.weights[rows]
 
     @property
     def penalties(self) -> np.ndarray:
@@ -161,7 +156,7 @@ class Problem:
         weights = self.row_modes.weights[rows]
         owners = np.repeat(rows, weights.shape[1])
         arrays = self.arrays()._replace(
-            pilots=self.row_modes.modes[rows].reshape(-1, len(self.y)),
+            pilots=self.signatures(rows),
             variances=self.model.variances[owners] * weights.reshape(-1, 1),
             loadings=self.loadings[owners] * weights.ravel(),
             slots=self.model.slots[owners],

@@ -1,11 +1,11 @@
 """What is believed of the UEs' delays and frequency offsets: by the cell, and after one block. See `geometry`."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
 from juicerx.phy.kernels.records import RowModes
+from juicerx.phy.kernels.signatures import best_matches
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.ues import Timing
 
@@ -24,7 +24,7 @@ class TimingPrior:
     settled: np.ndarray  # (N,), whose offset is known. The others' may be anywhere in the cell's range.
     offsets: np.ndarray  # (N, axes)
     spreads: np.ndarray  # (N, axes), radians rms about the offset
-    _row_modes: dict[np.dtype, RowModes] = field(default_factory=dict, init=False)
+    _before: dict[np.dtype, tuple[RowModes, np.ndarray]] = field(default_factory=dict, init=False)
     _likenesses: dict[int, float] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -45,26 +45,28 @@ class TimingPrior:
             geometry, geometry.spectra(pilots), settled | fixed, np.column_stack(offsets), np.column_stack(spreads)
         )
 
-    @cached_property
-    def possible_signatures(self) -> np.ndarray:
-        """(N, G, rows): each pilot at every point of the grid, or at its known offset. G is 1 if all are known."""
-        known = self.row_modes(np.dtype(np.complex64)).modes[:, :1]
-        if self.settled.all():
-            return known.copy()
-        found = np.repeat(known, len(self.geometry.points), axis=1)
-        for row in np.flatnonzero(~self.settled):
-            found[row] = self.geometry.modes(self.spectra[row], self.geometry.points, 1)[:, 0]
-        return found
+    def matches(self, signatures: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(N, count) each: the squared correlation of each signature with the likest that each UE could send.
+
+        The second has the point of the grid at which it would, which means nothing for a settled UE.
+        """
+        single = np.dtype(np.complex64)
+        row_modes, pilots = self.before_a_block(single)
+        columns = np.ascontiguousarray(signatures.T, single)
+        found = np.abs(pilots.conj() @ columns).astype(float) ** 2
+        points = np.zeros(found.shape, np.int64)
+        if (searched := ~self.settled).any():
+            geometry = self.geometry.for_kernels(single)
+            found[searched], points[searched] = best_matches(row_modes.spectra[searched], columns, geometry)
+        return found, points
 
     def likeness(self, row: int) -> float:
         """The largest squared correlation between a possible signature of this UE and one of any other."""
         if row not in self._likenesses:
-            signatures = self.possible_signatures
-            corners = np.isin(self.geometry.points, self.geometry.points[[0, -1]]).all(axis=1)
-            own = signatures[row, corners] if signatures.shape[1] > 1 else signatures[row]  # the rest lie between
-            products = np.abs(signatures @ own.conj().T)
-            products[row] = 0
-            self._likenesses[row] = float(products.max()) ** 2
+            points = self.geometry.points
+            corners = points[np.isin(points, points[[0, -1]]).all(axis=1)]  # the rest lie between
+            own = self.geometry.modes(self.spectra[row], self.offsets[[row]] if self.settled[row] else corners, 1)
+            self._likenesses[row] = float(np.delete(self.matches(own[:, 0])[0], row, axis=0).max(initial=0))
         return self._likenesses[row]
 
     def unsettled(self) -> "TimingPrior":
@@ -77,15 +79,11 @@ class TimingPrior:
         spreads[:, 0] = np.maximum(factor * spreads[:, 0], least)
         return replace(self, spreads=spreads)
 
-    def row_modes(self, dtype: np.dtype) -> RowModes:
-        """As they are before any block."""
-        cache = self._row_modes
-        if dtype not in cache:
-            cache[dtype] = RowModes(
-                offsets=self.offsets,
-                uncertainties=np.zeros_like(self.offsets),
-                modes=self.geometry.modes(self.spectra, self.offsets).astype(dtype, order="C"),
-                weights=self.geometry.weights(self.spreads),
-                penalties=np.zeros(len(self.offsets)),
-            )
-        return cache[dtype]
+    def before_a_block(self, dtype: np.dtype) -> tuple[RowModes, np.ndarray]:
+        """The row modes, and the first of each UE's: its pilot as it is expected to arrive."""
+        if dtype not in self._before:
+            weights = self.geometry.weights(self.spreads)
+            row_modes = RowModes(self.spectra.astype(dtype), self.offsets, weights, np.zeros(len(weights)))
+            pilots = self.geometry.modes(self.spectra, self.offsets, 1)[:, 0]
+            self._before[dtype] = row_modes, pilots.astype(dtype, order="C")
+        return self._before[dtype]

@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from juicerx.phy.detection.ep.separation import LEAST_SPARE, Despread, Interferers, interferers_in, separate
+from juicerx.phy.detection.ep.effort import CALL, Budget
+from juicerx.phy.detection.ep.separation import LEAST_SPARE, Interferers, Separated, interferers_in, separate
 from juicerx.phy.estimation.mmse import joint_posterior
-from juicerx.phy.estimation.residual import MOST_EVM
+from juicerx.phy.estimation.transmit_error import MOST_EVM, transmit_error
 from juicerx.phy.model.cell import Model
 from juicerx.phy.model.problem import Problem
 
@@ -33,6 +34,10 @@ _SIGNATURE_COST = 3.0  # for an interferer's power, beside the cost of its direc
 # no such credit, so beside those an interferer gets none either.
 _SECTOR_CREDIT = 15.0
 
+# What the fit costs the budget: in calls from Python, and per decomposed covariance in its dimensions cubed.
+_FITTING_CALLS = 30
+_DECOMPOSITION = 30
+
 _AT_RISK = 4.0  # a UE's whitened energy over the log-determinant of its prior, below which it might look silent
 _MOST_DECOMPOSED = 48  # covariances in one block, or twice the guessed UEs. More change no decisions.
 _DECOMPOSITION_BUDGET = 3e7  # those times dimensions cubed: about a fifth of a second
@@ -44,12 +49,14 @@ class BlockNoise:
     start: np.ndarray | None = None  # (N,), the power in it of each UE that it was fitted around; 0 for the others
     gain: float = 1.0  # its mean power over its level
     interferers: int = 0
+    transmit_error: np.ndarray | None = None  # see `Detection`
     cost: float = 0.0  # nats: the log-determinant that whitening hides, and the price of what was fitted
 
 
 class _Fit(NamedTuple):
     level: float  # over the first estimate
     shape: np.ndarray  # (D, D), the covariance over the level
+    evms: np.ndarray  # (K,), or empty
     log_likelihood: float  # of the residual
     price: float  # nats
 
@@ -58,17 +65,18 @@ class _Fit(NamedTuple):
         return self.log_likelihood - self.price
 
 
-def fit_block_noise(problem: Problem, rows: np.ndarray) -> BlockNoise:
+def fit_block_noise(problem: Problem, rows: np.ndarray, budget: Budget) -> BlockNoise:
     """`rows` is a first guess at the active UEs. If they are too many, nothing is fitted."""
     if len(rows) > len(problem.y) - LEAST_SPARE:
         return BlockNoise(problem)
+    budget.pay(_FITTING_CALLS * CALL)
     despread, interferers = separate(problem, rows, MOST_EVM)
     credit = 0.0 if problem.model.lacks_covariances else _SECTOR_CREDIT
-    fit = _fit(despread, interferers, credit, transmit_error=True)
-    distorted = fit.evidence > _fit(despread, interferers_in(despread, 0.0), credit, transmit_error=False).evidence
+    fit = _fit(despread, interferers, credit, distorted=True)
+    distorted = fit.evidence > _fit(despread, interferers_in(despread, 0.0), credit, distorted=False).evidence
     if not distorted:
         despread, interferers = separate(problem, rows, 0.0)
-        fit = _fit(despread, interferers, credit, transmit_error=False)
+        fit = _fit(despread, interferers, credit, distorted=False)
     problem = problem.with_noise(despread.level, known=False)
     if not (distorted or len(interferers.signatures)):
         return BlockNoise(problem, _powers(problem, despread.rows, despread.channels))
@@ -77,7 +85,11 @@ def fit_block_noise(problem: Problem, rows: np.ndarray) -> BlockNoise:
     after = before.for_shape(before.unwhitened_covariance(fit.shape))
     model = problem.model.under(after, _worth_decomposing(problem, despread.rows, fit.shape))
     cost = fit.price + len(problem.y) * float(np.linalg.slogdet(fit.shape)[1])
+    budget.pay(_DECOMPOSITION * np.count_nonzero(model.slots) * problem.y.shape[1] ** 3)
+    share = None
     if distorted:
+        channels = after.whitened(before.unwhitened(despread.channels))
+        share = transmit_error(channels, fit.evms, len(problem.y)) / fit.level
         model, price = _anchored(model, problem, despread, interferers)
         cost += price
     return BlockNoise(
@@ -85,17 +97,16 @@ def fit_block_noise(problem: Problem, rows: np.ndarray) -> BlockNoise:
         start=_powers(problem, despread.rows, after.whitened(before.unwhitened(despread.channels))),
         gain=float(fit.shape.diagonal().real.mean()),
         interferers=len(interferers.signatures),
+        transmit_error=share,
         cost=cost,
     )
 
 
-def _fit(despread: Despread, interferers: Interferers, credit: float, transmit_error: bool) -> _Fit:
+def _fit(despread: Separated, interferers: Interferers, credit: float, distorted: bool) -> _Fit:
     """The most likely level and powers, by the likelihood's fixed-point rule. A UE's power is its squared EVM."""
-    spare, dimensions = despread.residual.shape
-    count = len(despread.rows) if transmit_error else 0
-    signatures = np.concatenate(
-        [despread.channels[:count] / math.sqrt(len(despread.complement)), interferers.signatures]
-    )
+    spare, (length, dimensions) = despread.spare, despread.residual.shape
+    count = len(despread.rows) if distorted else 0
+    signatures = np.concatenate([despread.channels[:count] / math.sqrt(length), interferers.signatures])
     powers = np.concatenate([np.full(count, _USUAL_EVM**2), np.ones(len(interferers.signatures))])
     level = 1.0
     sample = despread.residual.T @ despread.residual.conj() / spare
@@ -122,10 +133,16 @@ def _fit(despread: Despread, interferers: Interferers, credit: float, transmit_e
     strengths = np.sum(np.abs(interferers.signatures) ** 2, axis=1) / level
     directions = (dimensions - 1) * np.log1p(spare * strengths / dimensions)
     price = np.sum(directions - np.minimum(directions / 2, credit) + _SIGNATURE_COST)
-    return _Fit(level, found / level, float(log_likelihood), float(price + transmit_error * _TRANSMIT_ERROR_COST))
+    return _Fit(
+        level,
+        found / level,
+        np.sqrt(powers[:count]),
+        float(log_likelihood),
+        float(price + distorted * _TRANSMIT_ERROR_COST),
+    )
 
 
-def _anchored(model: Model, problem: Problem, despread: Despread, interferers: Interferers) -> tuple[Model, float]:
+def _anchored(model: Model, problem: Problem, despread: Separated, interferers: Interferers) -> tuple[Model, float]:
     """Whitening against a loud UE's transmit error shrinks its channel, and leaves the rest of its prior wide.
 
     With many antennas that can make the UE itself look silent. Such a UE gets its despread channel as its prior, at the

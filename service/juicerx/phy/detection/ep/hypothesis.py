@@ -9,8 +9,8 @@ from scipy.special import expit
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.estimation.mmse import Posterior
 from juicerx.phy.estimation.residual import ghosts
-from juicerx.phy.kernels.records import LOADING_COST
 from juicerx.phy.model.cell import TRUSTED
+from juicerx.phy.model.prior import log_prior
 from juicerx.phy.model.problem import Problem
 
 _MANY = 0.6  # active UEs per pilot symbol, from which they could explain almost anything
@@ -28,6 +28,9 @@ class Hypothesis:
     worth_searching: bool
     cost: float = 0.0  # nats, for what it assumes beyond the cell's model
     interferers: int = 0  # that it assumes
+    transmit_error: np.ndarray | None = None  # see `Detection` for these two
+    mistake: str | None = None
+    departs: bool = False  # from the cell's model
 
     def widened(self) -> int:
         """How many active UEs do not follow a covariance that was trusted."""
@@ -49,12 +52,7 @@ class Hypothesis:
     def evidence(self) -> float:
         """The log of the joint probability of y and the active set, less a constant and the cost."""
         problem, found = self.problem, self.posterior
-        count = len(found.rows)
-        seen = problem.activity_prior
-        prior = math.lgamma(count + seen.active) + math.lgamma(len(problem.pilots) - count + seen.silent)
-        mismatch = problem.mismatch[found.rows]
-        loaded = problem.loadings[found.rows] > 0
-        prior += float(np.sum(np.log(mismatch[loaded]) - LOADING_COST) + np.log1p(-mismatch[~loaded]).sum())
+        prior = log_prior(problem.prior, found.rows, problem.loadings[found.rows] > 0)
         prior -= float(problem.penalties[found.rows].sum()) if len(problem.penalties) else 0.0
         return prior - problem.y.size * (found.misfit + math.log(problem.noise)) - found.logdet - self.cost
 
@@ -73,5 +71,6 @@ class Hypothesis:
             posterior=self.posterior,
             stated=stated,
             interferers=self.interferers,
+            transmit_error=self.transmit_error,
             probabilistic=True,
         )

@@ -5,30 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from juicerx.phy.detection.ep.kernels import unsynchronised
-from juicerx.phy.detection.ep.kernels.propagation import TOTALS, Outcome, Settings, propagate
-from juicerx.phy.detection.ep.kernels.team import alone, in_halves
-from juicerx.phy.detection.ep.kernels.unsynchronised import Search
+from juicerx.phy.detection.ep.effort import CALL, Effort
+from juicerx.phy.detection.ep.kernels.offset_sites import Search
+from juicerx.phy.detection.ep.kernels.propagation import Outcome, Settings, propagate_flat, propagate_with_offsets
 from juicerx.phy.detection.result import most_confident
-from juicerx.phy.kernels.records import RowModes
-from juicerx.phy.kernels.threads import worth_two_threads
 from juicerx.phy.model.problem import Problem
 
-# Real noise has longer tails than Gaussian noise, and a fitted gain fits them. This costs a faint UE 15 nats, which is
-# about 1 dB of sensitivity at 20 antennas, until it has a covariance of its own.
-_FAINT_PRIOR = math.exp(-15)
+# Real noise has longer tails than Gaussian noise, and a fitted gain fits them. So a faint UE pays this many nats, which
+# is about 1 dB of sensitivity at 20 antennas, until it has a covariance of its own.
+_FAINT_COST = 15.0
 _FLAT = 0.2  # of the noise: the most power in any UE's weak row modes that the proposal may ignore
 _TUNED_DIMENSIONS = 20
 _NO_GUESS = np.zeros(0)
-
-
-@dataclass
-class Effort:
-    """The hyperparameters of `ep`."""
-
-    damping: float
-    max_iterations: int
-    search_steps: int
 
 
 @dataclass
@@ -37,27 +25,27 @@ class Proposal:
     confidence: np.ndarray  # (N,)
     iterations: int
     converged: bool
+    doubts_some: bool = False  # it has lowered the prior of a likely UE, so its confidences need the exact check
 
 
 def propose(problem: Problem, effort: Effort, most_interferers: int = 0, start: np.ndarray | None = None) -> Proposal:
     """Starts again in double precision if single does not suffice. See `Settings` for the last two arguments."""
     least_noise = problem.noise if problem.noise_known else problem.least_noise
-    seen = problem.activity_prior
     settings = Settings(
         damping=effort.damping,
         max_iterations=effort.max_iterations,
+        most_work=float(effort.budget.left),
         least_noise=least_noise,
         most_interferers=most_interferers,
         leeway=_leeway(problem),
-        seen_active=seen.active,
-        seen_silent=seen.silent,
         start=_NO_GUESS if start is None else start,
     )
     posed = problem
     if _needs_row_modes(problem):
-        found, problem = _propagate_unsynchronised(problem, settings)
+        found, problem = _with_offsets(problem, settings)
     else:
-        found = _propagate(problem, settings)
+        found = propagate_flat(problem.arrays(), problem.prior, settings, None)
+    effort.budget.pay(CALL + found.work)
     overflowed = not math.isfinite(found.noise + found.probabilities.dot(found.probabilities))
     noise_unresolved = not problem.noise_known and found.noise < 2 * least_noise
     if problem.single and (overflowed or noise_unresolved):
@@ -65,9 +53,8 @@ def propose(problem: Problem, effort: Effort, most_interferers: int = 0, start: 
     if overflowed:
         return Proposal(posed, np.zeros(len(problem.pilots)), found.iterations, False)
     fitted = problem.fitted(found.noise, found.loadings)
-    if problem.model.faint_gain:
-        fitted = _doubting_faint_ues(fitted)
-    return Proposal(fitted, most_confident(found.probabilities), found.iterations, found.converged)
+    proposal = Proposal(fitted, most_confident(found.probabilities), found.iterations, found.converged)
+    return _doubting_faint_ues(proposal) if problem.model.faint_gain else proposal
 
 
 def _leeway(problem: Problem) -> float:
@@ -78,11 +65,13 @@ def _leeway(problem: Problem) -> float:
     return min(max(_TUNED_DIMENSIONS / dimensions, 2 * (1 - problem.model.filled_share)), 1.0)
 
 
-def _doubting_faint_ues(problem: Problem) -> Problem:
+def _doubting_faint_ues(proposal: Proposal) -> Proposal:
     """A UE of unknown gain that seems far fainter than those seen so far needs more evidence in the exact check."""
-    model = problem.model
-    faint = problem.loadings * problem.unit < model.faint_gain * model.whitener.spectrum.mean()
-    return replace(problem, mismatch=np.where(faint & (model.gains == 0), _FAINT_PRIOR, problem.mismatch))
+    problem, model = proposal.problem, proposal.problem.model
+    faint = (problem.loadings * problem.unit < model.faint_gain * model.whitener.spectrum.mean()) & (model.gains == 0)
+    prior = problem.prior._replace(widened=problem.prior.widened - _FAINT_COST * faint)
+    doubts_some = bool(np.any(proposal.confidence[faint] > 0.5))
+    return replace(proposal, problem=replace(problem, prior=prior), doubts_some=doubts_some)
 
 
 def _needs_row_modes(problem: Problem) -> bool:
@@ -95,27 +84,26 @@ def _needs_row_modes(problem: Problem) -> bool:
     return bool(np.max(problem.row_modes.weights[:, 1:].sum(axis=1) * gains, initial=0) > _FLAT * problem.noise)
 
 
-def _propagate_unsynchronised(problem: Problem, settings: Settings) -> tuple[Outcome, Problem]:
+def _with_offsets(problem: Problem, settings: Settings) -> tuple[Outcome, Problem]:
     """Also returns the problem with the UEs' row modes at the offsets that were found."""
-    prior, first = problem.timing, problem.row_modes
-    assert prior is not None
+    timing, first = problem.timing, problem.row_modes
+    assert timing is not None
     assert first is not None
-    geometry = prior.geometry
-    weights = prior.row_modes(problem.y.dtype).weights
+    certain = timing.before_a_block(problem.y.dtype)[0].weights
+    derivatives = slice(1, 1 + len(timing.geometry.axes))
     search = Search(
-        geometry.for_kernels(problem.y.dtype), prior.spectra.astype(problem.y.dtype), prior.settled, weights
+        geometry=timing.geometry.for_kernels(problem.y.dtype),
+        screened=timing.geometry.is_long(len(certain)),
+        spectra=first.spectra,
+        settled=timing.settled,
+        weights=certain,
+        pilots=problem.pilots.copy(),
+        offsets=first.offsets.copy(),
+        uncertainties=(first.weights - certain)[:, derivatives].copy(),
+        penalties=np.zeros(len(certain)),
     )
-    found = RowModes(*(array.copy() for array in first))
-    outcome = unsynchronised.propagate(problem.arrays(), problem.mismatch, settings, search, found)
-    return outcome, problem.with_row_modes(found)
-
-
-def _propagate(problem: Problem, settings: Settings) -> Outcome:
-    """On two threads if the cell is large."""
-    count, length = problem.pilots.shape
-    arguments = problem.arrays(), problem.mismatch, settings
-    entries = length**2 + problem.y.size  # of the two matrices that each UE adds to
-    if not worth_two_threads(count * entries):
-        return propagate(alone(count), *arguments)
-    one, other = in_halves(lambda team: propagate(team, *arguments), count, 2 * entries + TOTALS)
-    return one._replace(probabilities=one.probabilities + other.probabilities, loadings=one.loadings + other.loadings)
+    outcome = propagate_with_offsets(problem.arrays(), problem.prior, settings, search)
+    weights = certain.copy()
+    weights[:, derivatives] += search.uncertainties
+    found = first._replace(offsets=search.offsets, weights=weights, penalties=search.penalties)
+    return outcome, replace(problem, pilots=search.pilots, row_modes=found)

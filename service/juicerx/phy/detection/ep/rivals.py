@@ -1,7 +1,4 @@
-"""Step four of `ep`: hypotheses that depart from the cell's model, for a block that it does not explain.
-
-Each takes the problem as posed and what the cell's model made of it, and returns None where it has nothing to offer.
-"""
+"""Alternatives that depart from the cell's model, and answer the block if they explain it better."""
 
 import math
 from dataclasses import replace
@@ -9,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from juicerx.phy.detection.ep.block_noise import BlockNoise, fit_block_noise
+from juicerx.phy.detection.ep.effort import Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
-from juicerx.phy.detection.ep.proposal import Effort, Proposal, propose
+from juicerx.phy.detection.ep.proposal import Proposal, propose
 from juicerx.phy.detection.ep.pursuit import pursue
 from juicerx.phy.detection.ep.search import check
 from juicerx.phy.estimation.mmse import joint_posterior
 from juicerx.phy.estimation.residual import ghosts
 from juicerx.phy.kernels.records import GRID_STEP
+from juicerx.phy.model.prior import with_mismatch
 from juicerx.phy.model.problem import Problem
 
 _OVERRULING_COST = 4.0  # nats, for overruling the cell's noise variance or covariances
@@ -44,7 +43,7 @@ def block_noise(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothe
     length, dimensions = problem.y.shape
     most_interferers = min(length // 3, dimensions // 2, _MOST_INTERFERERS)
     found = _under_own_noise(problem, stated, effort, most_interferers)
-    if found is None or found.interferers < 2:
+    if found is None or found.interferers < 2 or not effort.budget.allows():
         return found
     # A guess that may null many directions can null some of our UEs, which then pass for interferers too.
     again = _under_own_noise(problem, stated, effort, 1)
@@ -56,7 +55,7 @@ def block_noise(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothe
 
 def _under_own_noise(problem: Problem, stated: Hypothesis, effort: Effort, most_interferers: int) -> Hypothesis | None:
     guess = propose(_cautious(problem, stated), effort, most_interferers)
-    noise = fit_block_noise(replace(guess.problem, mismatch=problem.mismatch), _guessed_ues(guess, stated))
+    noise = fit_block_noise(replace(guess.problem, prior=problem.prior), _guessed_ues(guess, stated), effort.budget)
     if noise.start is None:
         return None
     again = replace(noise.problem, noise=_HEADROOM * noise.problem.noise)
@@ -73,15 +72,15 @@ def loose_covariances(problem: Problem, stated: Hypothesis, effort: Effort) -> H
     """Where one covariance is wrong, many may be."""
     if not stated.widened():
         return None
-    loose = replace(problem, mismatch=np.maximum(problem.mismatch, _LOOSE_MISMATCH))
-    return replace(check(propose(loose, effort)), cost=_OVERRULING_COST)
+    loose = replace(problem, prior=with_mismatch(problem.prior, np.maximum(problem.model.mismatch, _LOOSE_MISMATCH)))
+    return replace(check(propose(loose, effort), effort), cost=_OVERRULING_COST)
 
 
 def timing_jumps(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
     """Some UE is no longer at its learned offset, so all are searched."""
     if problem.timing is None or not problem.timing.settled.any() or len(problem.timing.geometry.points) == 1:
         return None
-    found = check(propose(problem.with_timing(problem.timing.unsettled()), effort), effort.search_steps)
+    found = check(propose(problem.with_timing(problem.timing.unsettled()), effort), effort)
     # A UE that is found where it was known to be pays for no search.
     assert found.problem.row_modes is not None
     moves = np.abs(found.problem.row_modes.offsets - problem.timing.offsets).max(axis=1)
@@ -95,18 +94,16 @@ def wider_delay_spread(problem: Problem, stated: Hypothesis, effort: Effort) -> 
         return None
     best = None
     for factor, least in _WIDER_SPREADS:
+        if not effort.budget.allows():
+            break
         wider = problem.with_timing(problem.timing.spread_at_least(factor, least))
-        found = replace(check(propose(wider, effort), effort.search_steps), cost=_OVERRULING_COST)
+        found = replace(check(propose(wider, effort), effort), cost=_OVERRULING_COST)
         if found.evidence() < (best or stated).evidence():
             break
         best = found
         if found.convincing():
             break
     return best
-
-
-TIMING_RIVALS = timing_jumps, wider_delay_spread
-RIVALS = noise_level, block_noise, loose_covariances
 
 
 def _cautious(problem: Problem, stated: Hypothesis) -> Problem:
@@ -124,7 +121,9 @@ def _at_fitted_level(problem: Problem, proposal: Proposal, noise: BlockNoise, ef
         proposal = replace(proposal, problem=replace(proposal.problem, noise=1.0))
     elif problem.noise_known:
         cost += _OVERRULING_COST
-    return replace(check(proposal, effort.search_steps), cost=cost, interferers=noise.interferers)
+    return replace(
+        check(proposal, effort), cost=cost, interferers=noise.interferers, transmit_error=noise.transmit_error
+    )
 
 
 def _guessed_ues(guess: Proposal, stated: Hypothesis) -> np.ndarray:

@@ -5,20 +5,23 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
+from juicerx.phy.detection.ep.effort import CALL, Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
-from juicerx.phy.detection.ep.kernels.walk import Budget, Candidates, Prior, Verdict, walk_sets
+from juicerx.phy.detection.ep.kernels.offset_sites import PLAUSIBLE
+from juicerx.phy.detection.ep.kernels.walk import Candidates, Verdict, Wandering, walk_sets
 from juicerx.phy.detection.ep.proposal import Proposal
 from juicerx.phy.estimation.mmse import (
     Posterior,
     Table,
     direct_posterior,
-    has_at_most,
     is_separable,
     joint_posterior,
+    strong_modes,
 )
 from juicerx.phy.model.problem import Problem
 
 _POSSIBLE = expit(-8.0)  # confidence from which a UE gets an exact look
+_WITH_A_SITE = expit(PLAUSIBLE)
 _PLAUSIBLE = 0.1  # the same, when the table would otherwise be too large
 _MARGINAL = 0.25  # distance of a confidence from 0.5, within which even a small correction may change the decision
 # Strong modes. The cost is cubic in them, and larger tables mostly polish the false alarms that a wrong noise causes.
@@ -30,6 +33,7 @@ _SLOW_SEARCH = 9  # iterations, from which a search over offsets has often left 
 _LIGHT = 0.7  # up to which the check does not change what propagation has decided
 _CROWDED = 1.0  # from which propagation alone is not to be trusted
 
+_ITERATIVE_PASSES = 30  # over the modes, for the estimate of a set that is too large for a table
 _ROUNDS = 4
 _LARGEST_SEARCH = 900  # strong modes of the active UEs: a round then takes some tenths of a second
 _OUTSIDERS = 12  # UEs that may join a round. A missed UE is nearly always among the first seven.
@@ -48,54 +52,58 @@ def accept(proposal: Proposal) -> Hypothesis | None:
     ignore nothing.
     """
     problem, confidence = proposal.problem, proposal.confidence
-    rows = likely = (confidence > _POSSIBLE).nonzero()[0]
+    rows = likely = (confidence > _possible(problem)).nonzero()[0]
     decided = confidence[likely].min(initial=1) > 1 - _POSSIBLE
     if not decided:
         rows = likely[confidence[likely] > 0.5]
     trusted = decided or (is_separable(problem, likely) and not problem.timing and _is_clear(confidence[likely]))
-    if problem.mismatch is not problem.model.mismatch:  # some UE may be in doubt as too faint
-        trusted = trusted and np.array_equal(problem.mismatch[rows], problem.model.mismatch[rows])
-    if not trusted or problem.load_of(len(rows)) > _LIGHT or _in_doubt(proposal, len(rows)):
+    if not trusted or proposal.doubts_some or problem.load_of(len(rows)) > _LIGHT or _in_doubt(proposal, len(rows)):
         return None
     found = Hypothesis(problem, confidence, joint_posterior(problem, rows), proposal.iterations, True, False)
     return found if found.convincing() else None
 
 
-def check(proposal: Proposal, search_steps: int = 0) -> Hypothesis:
+def check(proposal: Proposal, effort: Effort) -> Hypothesis:
     """Replace the likely UEs' confidences by exact ones, from the table that gives the MMSE estimate anyway."""
     problem = proposal.problem
     confidence = proposal.confidence.copy()
     rows = _shortlist(problem, confidence)
     if rows is None:
         posterior = joint_posterior(problem, (confidence > 0.5).nonzero()[0])
+        effort.budget.pay(_ITERATIVE_PASSES * posterior.row_fit.channels.size * sum(problem.y.shape))
         return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, False)
     table = Table(problem, rows, confidence[rows] > 0.5)
-    verdict = _walk(table, search_steps // _SHORT_WALK, confidence)
+    verdict = _walk(table, effort.search_steps // _SHORT_WALK, confidence, effort)
     posterior = _afresh(table, confidence) if verdict.changed else table.posterior
     in_doubt = _in_doubt(proposal, len(posterior.rows)) or verdict.largest_change >= _OVERTURNED
     return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, in_doubt)
 
 
-def search_further(hypothesis: Hypothesis, search_steps: int) -> Hypothesis:
+def search_further(hypothesis: Hypothesis, effort: Effort) -> Hypothesis:
     """Rounds of the walk, each over the active UEs and the outsiders that best match what those leave."""
-    if not (search_steps and hypothesis.worth_searching):
+    if not (effort.search_steps and hypothesis.worth_searching):
         return hypothesis
     found, problem = hypothesis, hypothesis.problem
     for _ in range(_ROUNDS):
-        if not problem.time_limit.allows_more():
-            break
         before = found.posterior.rows
-        if not has_at_most(_LARGEST_SEARCH, problem, before):
+        modes = strong_modes(problem, before)
+        if modes > _LARGEST_SEARCH or not effort.budget.allows(modes**3):
             break
         rows = np.union1d(before, _outsiders(problem, found.posterior))
         confidence = np.minimum(found.confidence, _POSSIBLE)
         table = Table(problem, rows, np.isin(rows, before), _ROUGH)
-        settled = not _walk(table, search_steps, confidence).changed
+        settled = not _walk(table, effort.search_steps, confidence, effort).changed
         posterior = found.posterior if settled else _afresh(table, confidence)
         found = replace(found, confidence=confidence, posterior=posterior, converged=settled, worth_searching=False)
         if settled:
             break
     return found
+
+
+def _possible(problem: Problem) -> float:
+    """On long pilots, a UE that had no site has next to no bearing on the others, nor they on it."""
+    screened = problem.timing and problem.timing.geometry.is_long(len(problem.pilots))
+    return _WITH_A_SITE if screened else _POSSIBLE
 
 
 def _is_clear(confidence: np.ndarray) -> bool:
@@ -110,19 +118,23 @@ def _in_doubt(proposal: Proposal, active: int) -> bool:
 
 def _shortlist(problem: Problem, confidence: np.ndarray) -> np.ndarray | None:
     """The UEs that get an exact look; None if even the plausible ones are too many."""
-    for level in _POSSIBLE, _PLAUSIBLE:
+    for level in _possible(problem), _PLAUSIBLE:
         rows = (confidence > level).nonzero()[0]
-        if has_at_most(_LARGEST_TABLE, problem, rows):
+        most = len(rows) * problem.modes_per_ue * problem.y.shape[1]
+        if most <= _LARGEST_TABLE or strong_modes(problem, rows) <= _LARGEST_TABLE:
             return rows
     return None
 
 
-def _walk(table: Table, steps: int, confidence: np.ndarray) -> Verdict:
-    """Updates `confidence`."""
+def _walk(table: Table, steps: int, confidence: np.ndarray, effort: Effort) -> Verdict:
+    """Updates `confidence`, and pays for the table too."""
     problem = table.problem
-    candidates = Candidates(table.entries, table.edges, table.active, table.rows)
-    prior = Prior(problem.loadings, problem.mismatch, problem.penalties, *problem.activity_prior)
-    return walk_sets(candidates, prior, Budget(steps, _GUMBEL), confidence)
+    candidates = Candidates(table.entries, table.edges, table.active, table.rows, problem.loadings, problem.penalties)
+    verdict = walk_sets(candidates, problem.prior, Wandering(steps, _GUMBEL), confidence)
+    size = len(table.entries)
+    swept = size + verdict.flips * size / max(len(table.rows), 1)
+    effort.budget.pay(CALL + size**2 * swept / 2 + (len(table.rows) * problem.modes_per_ue) ** 2 * len(problem.y))
+    return verdict
 
 
 def _afresh(table: Table, confidence: np.ndarray) -> Posterior:
@@ -136,7 +148,7 @@ def _outsiders(problem: Problem, posterior: Posterior) -> np.ndarray:
     energies = np.vecdot(matched, matched).real
     energies[posterior.rows] = -1
     length, dimensions = problem.y.shape
-    most = max(int(_SCREEN_ENTRIES / (dimensions * (length + dimensions))), _MOST_OUTSIDERS)
+    most = max(int(_SCREEN_ENTRIES / (dimensions * (len(posterior.rows) + dimensions))), _MOST_OUTSIDERS)
     rows = np.argsort(-energies)[: min(most, len(energies) - len(posterior.rows))]
     scores = _screen(problem, posterior.rows, rows, matched[rows])
     scores -= problem.penalties[rows] if len(problem.penalties) else 0
@@ -156,9 +168,11 @@ def _screen(problem: Problem, active: np.ndarray, rows: np.ndarray, matched: np.
     variances = problem.variances(both).astype(np.float32)
     beams = np.abs(bases @ model.whitener.beams) ** 2  # by UE, mode and beam
     active_powers = (variances[:count, None] @ beams[:count])[:, 0]  # by UE and beam
-    covariances = (pilots[:count].T * active_powers.T[:, None]) @ pilots[:count].conj()  # by beam, over the symbols
-    inverses = np.linalg.inv(covariances + np.eye(len(problem.y), dtype=np.float32))
-    free = ((pilots[count:].conj() @ inverses) * pilots[count:]).sum(axis=2).real.T  # phi^H C^-1 phi, by UE and beam
+    # phi^H C^-1 phi by UE and beam, from the Woodbury identity over the active UEs.
+    overlaps = pilots[:count].conj() @ pilots.T
+    scaled = np.sqrt(active_powers.T)[:, :, None] * overlaps
+    grams = scaled[:, :, :count] * np.sqrt(active_powers.T)[:, None] + np.eye(count, dtype=np.float32)
+    free = 1 - np.vecdot(scaled[:, :, count:], np.linalg.inv(grams) @ scaled[:, :, count:], axis=1).real.T
     snr = variances[count:] * np.maximum((beams[count:] @ free[:, :, None])[..., 0], 0)
     modes = np.vecdot(bases[count:], matched[:, None])
     return np.asarray((np.abs(modes) ** 2 * variances[count:] / (1 + snr) - np.log1p(snr)).sum(axis=1))

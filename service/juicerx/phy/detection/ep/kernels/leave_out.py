@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from juicerx.phy.detection.ep.kernels.likelihood import Form, Likelihood, whiten_rows, widest
 from juicerx.phy.kernels.jit import fused_step, inline, step
-from juicerx.phy.kernels.linalg import ADD, CONJUGATE, SET, matmul, project
+from juicerx.phy.kernels.linalg import ADD, CONJUGATE, SET, matmul
 from juicerx.phy.kernels.simd import combine, energy
 from juicerx.phy.kernels.small import solve_in_place
 
@@ -25,112 +26,107 @@ class Site(NamedTuple):
     means: np.ndarray  # (count, D), m
 
 
-class LeftOut(NamedTuple):
-    """The block without one site."""
+class View(NamedTuple):
+    """The block without one site, and some signatures in it."""
 
-    whitener: np.ndarray  # (L, L), for row vectors
-    residual: np.ndarray  # (L, D), whitened
-    modes: np.ndarray  # (Q, L), the site's, whitened
+    modes: np.ndarray  # (Q, widest), the site's, whitened
     gain: np.ndarray  # (Q, Q), K
     pull: np.ndarray  # (Q, D), what k_s multiplies
-    square: np.ndarray  # (Q, Q), scratch
-    small: np.ndarray  # (Q, Q), scratch of the block's type
-    rows: np.ndarray  # (Q, D), scratch
-
-
-class View(NamedTuple):
-    """Some signatures in a `LeftOut` block."""
-
-    whitened: np.ndarray  # (S, L)
+    whitened: np.ndarray  # (S, widest), the signatures
     overlaps: np.ndarray  # (S, Q), k_s
+    gained: np.ndarray  # (S, Q), k_s K
     matched: np.ndarray  # (S, D), s^H C_-^-1 E_-
+    squares: np.ndarray  # (2, Q, Q), scratch in double precision
+    small: np.ndarray  # (Q, Q), scratch
+
+
+class Seen(NamedTuple):
+    """The sizes of what is in a view."""
+
+    modes: int  # of the site
+    width: int  # of a whitened vector
 
 
 @inline
-def new_left_out(whitener: np.ndarray, residual: np.ndarray, most_modes: int) -> LeftOut:
-    length, dimensions = residual.shape
-    return LeftOut(
-        whitener,
-        residual,
-        np.empty((most_modes, length), residual.dtype),
-        np.empty((most_modes, most_modes), np.complex128),
-        np.empty((most_modes, dimensions), residual.dtype),
-        np.empty((most_modes, most_modes), np.complex128),
-        np.empty((most_modes, most_modes), residual.dtype),
-        np.empty((most_modes, dimensions), residual.dtype),
-    )
-
-
-@inline
-def new_view(signatures: int, most_modes: int, residual: np.ndarray) -> View:
-    length, dimensions = residual.shape
+def new_view(signatures: int, most_modes: int, y: np.ndarray) -> View:
+    """For up to so many signatures, which are at least `most_modes`."""
+    width, dimensions = widest(len(y)), y.shape[1]
     return View(
-        np.empty((signatures, length), residual.dtype),
-        np.empty((signatures, most_modes), residual.dtype),
-        np.empty((signatures, dimensions), residual.dtype),
+        np.empty((most_modes, width), y.dtype),
+        np.empty((most_modes, most_modes), y.dtype),
+        np.empty((most_modes, dimensions), y.dtype),
+        np.empty((signatures, width), y.dtype),
+        np.empty((signatures, most_modes), y.dtype),
+        np.empty((signatures, most_modes), y.dtype),
+        np.empty((signatures, dimensions), y.dtype),
+        np.empty((2, most_modes, most_modes), np.complex128),
+        np.empty((most_modes, most_modes), y.dtype),
     )
 
 
 @fused_step
-def leave_out(site: Site, block: LeftOut) -> None:
+def leave_out(site: Site, form: Form, found: Likelihood, view: View) -> Seen:
     count = len(site.modes)
     if not count:
-        return
-    modes, rows, pull, small = block.modes[:count], block.rows[:count], block.pull[:count], block.small[:count, :count]
-    matmul(modes, site.modes, block.whitener, SET)
-    _inner_products(small, modes, modes)  # J
+        return Seen(0, form.width)
+    rows, pull, small = view.matched[:count], view.pull[:count], view.small[:count, :count]
+    whiten_rows(view.modes, site.modes, form, found)
+    _inner_products(small, view.modes, view.modes, form.width)  # J
+    matrix, gain = view.squares[0], view.squares[1]
     for q in range(count):
         for p in range(count):
             entry = 1.0 + 0j if p == q else 0j
             for n in range(count):
                 entry -= site.covariance[q, n] * small[n, p]
-            block.square[q, p] = entry
-            block.gain[q, p] = site.covariance[q, p]
-    solve_in_place(block.square, block.gain, count)
+            matrix[q, p] = entry
+            gain[q, p] = site.covariance[q, p]
+    solve_in_place(matrix, gain, count)
 
-    matmul(rows, modes, block.residual, CONJUGATE)
+    matmul(rows, view.modes[:count, : form.width], found.whitened, CONJUGATE)
     matmul(rows, small, site.means, ADD)
     for q in range(count):
         combine(pull[q], 1.0, site.means[q], 0.0, site.means[q])
         for p in range(count):
-            small[q, p] = block.gain[q, p]
-    matmul(pull, small, rows, ADD)
+            view.gain[q, p] = gain[q, p]
+    matmul(pull, view.gain[:count, :count], rows, ADD)
+    return Seen(count, form.width)
 
 
 @fused_step
-def look(signatures: np.ndarray, site_modes: int, block: LeftOut, view: View) -> None:
-    """Fill the first rows of `view`. Follows `leave_out` for a site with that many modes."""
+def look(signatures: np.ndarray, seen: Seen, form: Form, found: Likelihood, view: View) -> None:
+    """Put these signatures in the view. Follows `leave_out`."""
     count = len(signatures)
-    whitened, matched = view.whitened[:count], view.matched[:count]
-    matmul(whitened, signatures, block.whitener, SET)
-    matmul(matched, whitened, block.residual, CONJUGATE)
-    if site_modes:
-        overlaps = view.overlaps[:count, :site_modes]
-        _inner_products(overlaps, whitened, block.modes[:site_modes])
-        matmul(matched, overlaps, block.pull[:site_modes], ADD)
+    whiten_rows(view.whitened, signatures, form, found)
+    matmul(view.matched[:count], view.whitened[:count, : seen.width], found.whitened, CONJUGATE)
+    if seen.modes:
+        overlaps = view.overlaps[:count, : seen.modes]
+        _inner_products(overlaps, view.whitened, view.modes, seen.width)
+        matmul(view.gained[:count, : seen.modes], overlaps, view.gain, SET)
+        matmul(view.matched[:count], overlaps, view.pull, ADD)
 
 
 @fused_step
-def precision(s: int, t: int, site_modes: int, block: LeftOut, view: View) -> complex:
+def precision(s: int, t: int, seen: Seen, view: View) -> complex:
     """s^H C_-^-1 t for two of the view's signatures."""
-    if s == t:
-        found = complex(energy(view.whitened[s]))
-    else:
-        project(block.small[:1, :1], view.whitened[t : t + 1], view.whitened[s : s + 1])
-        found = complex(block.small[0, 0])
-    for q in range(site_modes):
-        for p in range(site_modes):
-            found += view.overlaps[s, q] * block.gain[q, p] * view.overlaps[t, p].conjugate()
+    one, other = view.whitened[s][: seen.width], view.whitened[t][: seen.width]
+    found = complex(energy(one)) if s == t else _inner_product(one, other)
+    for q in range(seen.modes):
+        found += view.gained[s, q] * view.overlaps[t, q].conjugate()
     return found
 
 
 @step
-def _inner_products(out: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:
-    """out[s, q] = left[s]^H right[q]."""
-    for s in range(len(left)):
-        for q in range(len(right)):
-            real = imaginary = left[0, 0].real - left[0, 0].real  # a zero of their precision
-            for n in range(left.shape[1]):
-                real += left[s, n].real * right[q, n].real + left[s, n].imag * right[q, n].imag
-                imaginary += left[s, n].real * right[q, n].imag - left[s, n].imag * right[q, n].real
-            out[s, q] = complex(real, imaginary)
+def _inner_products(out: np.ndarray, left: np.ndarray, right: np.ndarray, width: int) -> None:
+    for s in range(out.shape[0]):
+        for q in range(out.shape[1]):
+            out[s, q] = _inner_product(left[s][:width], right[q][:width])
+
+
+@fused_step
+def _inner_product(left: np.ndarray, right: np.ndarray) -> complex:
+    """left^H right."""
+    real = imaginary = left[0].real - left[0].real  # a zero of their precision
+    for n in range(len(left)):
+        real += left[n].real * right[n].real + left[n].imag * right[n].imag
+        imaginary += left[n].real * right[n].imag - left[n].imag * right[n].real
+    return complex(real, imaginary)

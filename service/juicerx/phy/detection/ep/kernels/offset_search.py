@@ -4,83 +4,69 @@ from typing import NamedTuple
 
 import numpy as np
 
-from juicerx.phy.detection.ep.kernels.leave_out import LeftOut, View, precision
-from juicerx.phy.detection.ep.kernels.sites import CellPrior, UePrior, is_quiet, rank_of, stated_logdet
+from juicerx.phy.detection.ep.kernels.beliefs import Pass, cautious
+from juicerx.phy.detection.ep.kernels.leave_out import Seen, View, precision
+from juicerx.phy.detection.ep.kernels.sites import UePrior, is_quiet, rank_of, stated_logdet
 from juicerx.phy.kernels.jit import fused_step, step
 from juicerx.phy.kernels.linalg import power, project
-from juicerx.phy.kernels.records import GRID_STEP, LOADING_COST, KernelGeometry
+from juicerx.phy.kernels.records import GRID_STEP, KernelGeometry
 from juicerx.phy.kernels.simd import energy
+
+NEGLIGIBLE = 15.0  # nats behind a UE's best point
+POINT_VARIANCE = GRID_STEP**2 / 12  # of an offset that is only known to be nearest to some point
 
 _WEAK_MODE = 3.0  # times the level below which `sites` leaves a mode out: a point's score can be rougher
 _LEAST_EXCESS = 1.2  # the least power that a white channel is fitted with, over a cavity's noise and including it
-_NEGLIGIBLE = 15.0  # nats behind the best point
 _LONGEST_STEP = 0.3  # radians rms: the derivative is not trusted further
-_PRIOR_PRECISION = 12 / GRID_STEP**2  # of an offset that lies anywhere between two points
 _RIDGE = 1e-3  # of the other axis's precision, in case the two cannot be told apart
-
-
-class Inflation(NamedTuple):
-    """How a cavity's variance is enlarged for caution. See `propagation`."""
-
-    noise: float
-    excess: float
-    caution: float
 
 
 class Peak(NamedTuple):
     row: int  # of the view
-    log_ratio: float  # there, with the prior cost of a loading if it needs one
+    score: float  # there
     total: float  # the summed likelihood of all rows, over that one's
-
-
-@step
-def inflated(v: float, by: Inflation) -> float:
-    return by.noise + by.caution * max(by.excess * v - by.noise, 0.0)
 
 
 class Scoring(NamedTuple):
     ue: UePrior
-    cell: CellPrior
-    inflation: Inflation
-    site_modes: int
+    shared: Pass
+    least: float  # a score below this may be just a bound
     modes: np.ndarray  # (1, D), scratch
 
 
 @fused_step
-def score_points(
-    scores: np.ndarray, points: np.ndarray, least: float, scoring: Scoring, block: LeftOut, view: View
-) -> Peak:
-    """Set the `scores` of the `points` whose signatures are in the view. One below `least` may be just a bound."""
+def score_points(scores: np.ndarray, points: np.ndarray, scoring: Scoring, seen: Seen, view: View) -> Peak:
+    """Set the `scores` of the `points` whose signatures are in the view."""
     best = 0
     for row, point in enumerate(points):
-        variance = 1 / max(precision(row, row, scoring.site_modes, block, view).real, 1e-20)
-        scores[point] = _score(view.matched[row : row + 1], variance, least, scoring)
+        variance = 1 / max(precision(row, row, seen, view).real, 1e-20)
+        scores[point] = score(view.matched[row : row + 1], variance, scoring)
         best = row if scores[point] > scores[points[best]] else best
     highest = scores[points[best]]
     total = 0.0
     for point in points:
-        total += np.exp(scores[point] - highest) if scores[point] > highest - _NEGLIGIBLE else 0.0
+        total += np.exp(scores[point] - highest) if scores[point] > highest - NEGLIGIBLE else 0.0
     return Peak(best, highest, total)
 
 
 @fused_step
-def _score(matched: np.ndarray, variance: float, least: float, scoring: Scoring) -> float:
-    """The log-likelihood ratio of a flat channel: under R, or under white at a fitted gain."""
-    ue, cell = scoring.ue, scoring.cell
+def score(matched: np.ndarray, variance: float, scoring: Scoring) -> float:
+    """A flat channel's log-odds at one offset, less an average UE's prior: under R, or under white at a fitted gain."""
+    ue, cell = scoring.ue, scoring.shared.cell
     dimensions = len(ue.variances)
-    v = inflated(variance, scoring.inflation)
+    v = cautious(variance, scoring.shared)
     scale = variance**2 / v  # brings the powers of `matched` to those of the cavity, over its variance
     whole = energy(matched[0]) * scale
     white = -np.inf
     if not is_quiet(whole, 1.0, ue):
         fitted = max(whole / dimensions, _LEAST_EXCESS)
-        white = np.log(ue.mismatch) - LOADING_COST + whole - whole / fitted - dimensions * np.log(fitted)
+        white = ue.widened + whole - whole / fitted - dimensions * np.log(fitted)
     if not ue.gain:
         return white
 
     rank = rank_of(ue, cell, _WEAK_MODE * v)
-    stated = -stated_logdet(ue, cell, rank, v)
-    if stated + whole < least:  # even if R explained all of the cavity
+    stated = ue.stated - stated_logdet(ue, cell, rank, v)
+    if stated + whole < scoring.least:  # even if R explained all of the cavity
         return max(white, stated + whole)
     if not ue.shared:
         project(scoring.modes[:, :rank], matched, ue.basis)
@@ -89,6 +75,15 @@ def _score(matched: np.ndarray, variance: float, least: float, scoring: Scoring)
         strength = cell.scale * ue.variances[n]
         stated += scale * power(seen[n]) * strength / (v + strength)
     return max(white, stated)
+
+
+@fused_step
+def least_energy(variance: float, scoring: Scoring) -> float:
+    """Of `matched`, for its `score` to have a chance of reaching `scoring.least`."""
+    ue, cell = scoring.ue, scoring.shared.cell
+    v = cautious(variance, scoring.shared)
+    stated = ue.stated - stated_logdet(ue, cell, rank_of(ue, cell, _WEAK_MODE * v), v)
+    return (scoring.least - max(stated, ue.widened - len(ue.variances))) * v / variance**2
 
 
 @step
@@ -113,7 +108,7 @@ def interpolate(offset: np.ndarray, scores: np.ndarray, best: int, geometry: Ker
         middle = best + (min(max(position, 1), count - 2) - position) * stride
         before, after = scores[middle - stride], scores[middle + stride]
         curvature = before - 2 * scores[middle] + after
-        if curvature < 0:
+        if -np.inf < curvature < 0:
             spacing = geometry.points[middle + stride, axis] - geometry.points[middle, axis]
             top = geometry.points[middle, axis] + spacing * (before - after) / (2 * curvature)
             offset[axis] = min(max(top, geometry.limits[axis, 0]), geometry.limits[axis, 1])
@@ -141,7 +136,7 @@ def newton_step(
             gradient += (channel[m].conjugate() * (matched[1 + axis, m] - through * matched[0, m])).imag
         steps[axis] = 2 * gradient
         remaining = precisions[1 + axis, 1 + axis].real - power(through) * own
-        variances[axis] = 2 * strength * max(remaining, 0.0) + _PRIOR_PRECISION  # a precision, for now
+        variances[axis] = 2 * strength * max(remaining, 0.0) + 1 / POINT_VARIANCE  # a precision, for now
     if count == 2:
         cross = 2 * strength * (precisions[1, 2] - precisions[1, 0] * precisions[0, 2] * (1 / own)).real
         first, second = variances[0] * (1 + _RIDGE), variances[1] * (1 + _RIDGE)

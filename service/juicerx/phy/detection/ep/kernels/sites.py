@@ -12,7 +12,7 @@ import numpy as np
 
 from juicerx.phy.kernels.jit import fused_step, step
 from juicerx.phy.kernels.linalg import ADD, power, project, vecmat
-from juicerx.phy.kernels.records import LOADING_COST, MODES_PER_LOGARITHM
+from juicerx.phy.kernels.records import MODES_PER_LOGARITHM
 from juicerx.phy.kernels.simd import combine, energy
 
 SILENT = -12.0  # log-odds below which a UE leaves the working set
@@ -31,11 +31,12 @@ class UePrior(NamedTuple):
     basis: np.ndarray  # (D, D), its eigenvectors as rows
     shared: bool  # the basis is the identity, and the loading has the cell's spectrum
     gain: float  # the mean variance, in the block's units; 0 if unknown
-    mismatch: float  # the probability of the widened covariance, if the UE is active
+    stated: float  # what each case adds to an average UE's log-odds. See `Prior`.
+    widened: float
 
 
 class CellPrior(NamedTuple):
-    log_odds: float  # of a UE being active
+    log_odds: float  # of an average UE being active
     scale: float
     spectrum: np.ndarray  # (D,), with a mean of one
     noise: float
@@ -89,7 +90,7 @@ def refit(cavity: np.ndarray, v: float, ue: UePrior, cell: CellPrior, scratch: S
     whole = energy(cavity[0])
     logdet = stated_logdet(ue, cell, rank, v)
     quiet = is_quiet(whole, v, ue)
-    at_most = cell.log_odds + whole / v - logdet  # if R explained all of the cavity
+    at_most = cell.log_odds + ue.stated + whole / v - logdet  # if R explained all of the cavity
     if quiet and at_most < SILENT:
         return Update(at_most, 0.0, 0.0)
 
@@ -142,12 +143,11 @@ def weigh(seen: Seen, loading: float, ue: UePrior, cell: CellPrior, scratch: Scr
     return Weighed(stated, widened, rank, outside, level)
 
 
-@step
+@fused_step
 def judge(stated: float, widened: float, loading: float, ue: UePrior, cell: CellPrior) -> Verdict:
     """From the two cases' log-likelihood ratios."""
-    stated += cell.log_odds + _log_complement(ue.mismatch)
-    if loading:
-        widened += cell.log_odds + np.log(ue.mismatch) - LOADING_COST
+    stated += cell.log_odds + ue.stated
+    widened += cell.log_odds + ue.widened
     best = max(stated, widened)
     if best < SILENT - 1:
         return Verdict(best, 0.0, 0.0, loading, False)
@@ -246,12 +246,6 @@ def _mix(rank: int, chances: Verdict, slope: float, v: float, scratch: Scratch) 
         variance += mean * v + scratch.powers[n] * (square - mean * mean)
         scratch.stated[n] = mean - slope
     return variance
-
-
-@step
-def _log_complement(probability: float) -> float:
-    """log(1 - p), without a logarithm for the usual small p."""
-    return -probability if probability < 0.01 else np.log1p(-probability)
 
 
 @fused_step

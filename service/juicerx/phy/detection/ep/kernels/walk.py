@@ -10,7 +10,7 @@ import numpy as np
 
 from juicerx.phy.kernels import sweep
 from juicerx.phy.kernels.jit import inline, kernel, step
-from juicerx.phy.kernels.records import LOADING_COST, MOST_ACTIVE
+from juicerx.phy.kernels.records import Prior
 
 _TEMPERATURE = 3.0  # of the wandering: at 1 it would hardly leave a local maximum
 _STEPS_PER_UNDECIDED_UE = 60
@@ -29,34 +29,28 @@ class Candidates(NamedTuple):
     edges: np.ndarray
     active: np.ndarray
     rows: np.ndarray  # of the model
-
-
-class Prior(NamedTuple):
-    """For the whole cell. See `Problem`."""
-
+    # For the whole cell. See `Problem`.
     loadings: np.ndarray
-    mismatch: np.ndarray
-    penalties: np.ndarray  # nats per UE, for the search of its offset; or empty
-    seen_active: float
-    seen_silent: float
+    penalties: np.ndarray
 
 
-class Budget(NamedTuple):
-    most_steps: int  # of wandering
+class Wandering(NamedTuple):
+    most_steps: int
     gumbel: np.ndarray  # the random numbers
 
 
 class Verdict(NamedTuple):
     changed: bool  # some decision did
     largest_change: float  # in a confidence
+    flips: int
 
 
 class _Walk(NamedTuple):
     table: np.ndarray
     edges: np.ndarray
     active: np.ndarray
-    priors: np.ndarray  # log-odds of a UE, by how many others are active
-    offsets: np.ndarray  # what each UE's loading adds to that
+    priors: np.ndarray  # log-odds of an average UE, by how many others are active
+    offsets: np.ndarray  # what each UE's own prior adds to that
     gains: np.ndarray  # what each flip would now add to the log posterior
     # One row per visit.
     sets: np.ndarray
@@ -65,17 +59,17 @@ class _Walk(NamedTuple):
 
 
 @kernel
-def walk_sets(candidates: Candidates, prior: Prior, budget: Budget, confidence: np.ndarray) -> Verdict:
+def walk_sets(candidates: Candidates, prior: Prior, wandering: Wandering, confidence: np.ndarray) -> Verdict:
     """The candidates' probabilities replace their entries in `confidence`."""
     rows, active = candidates.rows, candidates.active
-    walk = _new_walk(candidates, prior, 2 * _MOST_CLIMBS + budget.most_steps + len(rows) + 1)
+    walk = _new_walk(candidates, prior, 2 * _MOST_CLIMBS + wandering.most_steps + len(rows) + 1)
     _note(walk, 0)
     visit = _climb(walk, 0)
 
     best = visit
-    steps = min(int(_STEPS_PER_UNDECIDED_UE * _undecided(walk.gains)), budget.most_steps)
+    steps = min(int(_STEPS_PER_UNDECIDED_UE * _undecided(walk.gains)), wandering.most_steps)
     for number in range(steps):
-        visit = _flip(walk, visit, _draw(walk.gains, budget.gumbel, number * len(rows)))
+        visit = _flip(walk, visit, _draw(walk.gains, wandering.gumbel, number * len(rows)))
         if walk.scores[visit] > walk.scores[best]:
             best = visit
     for k in range(len(rows)):
@@ -89,25 +83,21 @@ def walk_sets(candidates: Candidates, prior: Prior, budget: Budget, confidence: 
         changed = changed or (probability > 0.5) != walk.sets[0, k]
         largest_change = max(largest_change, abs(probability - confidence[rows[k]]))
         confidence[rows[k]] = probability
-    return Verdict(changed, largest_change)
+    return Verdict(changed, largest_change, visit)
 
 
 @inline
 def _new_walk(candidates: Candidates, prior: Prior, visits: int) -> _Walk:
     count = len(candidates.rows)
-    others = len(prior.loadings) - 1
-    priors = np.empty(count)
     offsets = np.empty(count)
     for k, row in enumerate(candidates.rows):
-        active = min(k, MOST_ACTIVE * others)
-        priors[k] = np.log((active + prior.seen_active) / (others - active + prior.seen_silent))
-        offsets[k] = np.log(prior.mismatch[row]) - LOADING_COST if prior.loadings[row] > 0 else 0.0
-        offsets[k] -= prior.penalties[row] if len(prior.penalties) else 0.0
+        offsets[k] = prior.widened[row] if candidates.loadings[row] > 0 else prior.stated[row]
+        offsets[k] -= candidates.penalties[row] if len(candidates.penalties) else 0.0
     return _Walk(
         candidates.table,
         candidates.edges,
         candidates.active,
-        priors,
+        np.log(prior.odds[:count]),
         offsets,
         np.empty(count),
         np.empty((visits, count), np.bool_),
@@ -191,21 +181,20 @@ def _probabilities(walk: _Walk, visits: int) -> np.ndarray:
     highest = -np.inf
     for visit in range(visits):
         highest = max(highest, walk.scores[visit])
-    found = np.zeros(len(walk.active))
-    total = 0.0
+    active = np.zeros(len(walk.active))
+    silent = np.zeros(len(walk.active))  # summed apart, so that a probability near 1 keeps its log-odds
     distinct = 0
     for visit in range(visits):
         if not _comes_again(walk.sets[visit:visits]):
             weight = np.exp(walk.scores[visit] - highest)
-            total += weight
             distinct += 1
-            for k, odds in enumerate(walk.log_odds[visit]):
-                found[k] += weight / (1 + np.exp(-odds))
-    for k in range(len(found)):
-        found[k] = min(found[k] / total, 1.0)
-        if distinct > 1 and found[k] > 0.5:
-            found[k] = 1 / (1 + np.exp(_POSITIVE_SHRINKAGE * np.log(1 / found[k] - 1)))
-    return found
+            for k, log_odds in enumerate(walk.log_odds[visit]):
+                active[k] += weight / (1 + np.exp(-log_odds))
+                silent[k] += weight / (1 + np.exp(log_odds))
+    for k in range(len(active)):
+        against = silent[k] / active[k]
+        active[k] = 1 / (1 + (against**_POSITIVE_SHRINKAGE if distinct > 1 and against < 1 else against))
+    return active
 
 
 @step

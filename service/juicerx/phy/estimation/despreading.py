@@ -1,0 +1,22 @@
+"""Least squares on some of a block's UEs, with offsets or without."""
+
+import numpy as np
+
+from juicerx.phy.kernels.despreading import Despread, despread
+from juicerx.phy.model.problem import Problem
+
+LEAST_WEIGHT = 1e-4  # of a row mode, so that every UE's derivative modes can be divided out again
+
+
+def ridges_of(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """(K, Q). Each UE's first row mode is free, and its others count as interference at the power that it has."""
+    ridges = np.zeros((len(rows), problem.modes_per_ue))
+    if problem.row_modes is not None:
+        gains = np.maximum(problem.variances(rows).mean(axis=1, keepdims=True), 1.0)
+        ridges[:, 1:] = 1 / (gains * np.maximum(problem.weights(rows)[:, 1:], LEAST_WEIGHT))
+    return ridges
+
+
+def despread_ues(problem: Problem, rows: np.ndarray) -> Despread:
+    """With one estimate for each row mode of each UE, in the problem's units."""
+    return despread(problem.y, problem.signatures(rows), ridges_of(problem, rows).ravel())
