@@ -6,6 +6,7 @@ import numpy as np
 
 SHARED = 0  # the slot of all UEs without a covariance of their own, whose basis is the identity
 MODES_PER_LOGARITHM = 16  # in a log-determinant. Their product cannot overflow.
+LEAKING_MODES = 2  # the first row modes, whose leaks between subcarriers are row modes too, after the derivatives
 GRID_STEP = 0.5  # radians rms: about a quarter of a cycle over an evenly filled band. Between two points, 6% is lost.
 
 
@@ -64,12 +65,14 @@ class KernelGeometry(NamedTuple):
     transform: np.ndarray  # (rows, rows), symmetric; or empty for none
     coordinates: np.ndarray  # (axes, rows)
     basis: np.ndarray  # (Q, rows). The second axis's derivative applies after the transform.
+    symbol_rows: int  # of an OFDM symbol whose subcarriers leak into each other; 0 if that is not modelled
     limits: np.ndarray  # (axes, 2)
     counts: np.ndarray  # (axes,), of the grid's points along each
     points: np.ndarray  # (G, axes)
     early_ramps: np.ndarray  # (points of the first axis, rows)
     late_ramps: np.ndarray  # (points of the second, rows); one row of ones if there is none
-    bins: np.ndarray  # (rows,), equal for rows that have the same coordinate on the first axis
+    # Rows with the same coordinate on the first axis share a bin.
+    runs: np.ndarray  # (any, 3): a first row, its bin, and how many consecutive rows have consecutive bins
     binned_ramps: np.ndarray  # (bins, points of the first axis), the early ramps again
 
 

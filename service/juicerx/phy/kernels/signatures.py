@@ -7,10 +7,11 @@ import numpy as np
 
 from juicerx.phy.kernels.jit import fused_step, inline, kernel, short_kernel, step
 from juicerx.phy.kernels.linalg import SET, matmul, power
-from juicerx.phy.kernels.records import KernelGeometry
+from juicerx.phy.kernels.records import LEAKING_MODES, KernelGeometry
 from juicerx.phy.kernels.simd import combine, multiply
 
 _LATE_MODE = 2  # the second axis's derivative
+_LEAK_REACH = 128  # subcarriers. Half a percent of the leak goes further.
 _ROWS_AT_ONCE = 32  # of a product with the ramps: enough to use them several times while they are in the cache
 
 
@@ -60,6 +61,20 @@ def at_offset(
             multiply(out[q], scratch[0])
         if count > _LATE_MODE:
             multiply(out[_LATE_MODE], geometry.basis[_LATE_MODE])
+    first_leak = 1 + len(offset)
+    for q in range(min(LEAKING_MODES, count - first_leak) if geometry.symbol_rows else 0):
+        for start in range(0, length, geometry.symbol_rows):
+            stop = start + geometry.symbol_rows
+            _add_leak(out[first_leak + q][start:stop], out[q][start:stop])
+
+
+@step
+def _add_leak(out: np.ndarray, symbol: np.ndarray) -> None:
+    """What a phase that rises evenly over the symbol, by one radian rms, moves between its subcarriers."""
+    for distance in range(1, min(len(symbol), _LEAK_REACH)):
+        share = math.sqrt(3) / (math.pi * distance)
+        combine(out[distance:], 1.0, out[distance:], share, symbol[:-distance])
+        combine(out[:-distance], 1.0, out[:-distance], -share, symbol[distance:])
 
 
 @short_kernel
@@ -115,13 +130,16 @@ def aim(columns: np.ndarray, geometry: KernelGeometry, matcher: Matcher) -> int:
 @step
 def match(spectra: np.ndarray, ues: np.ndarray, geometry: KernelGeometry, matcher: Matcher) -> None:
     """Set the products for these rows of `spectra`. Follows `aim`."""
-    vectors = matcher.vectors[0]
+    vectors, product = matcher.vectors[0], matcher.vectors[1, 0]
     rows = len(ues) * len(vectors)
     for row in range(rows):
-        spectrum, vector, binned = spectra[ues[row // len(vectors)]], vectors[row % len(vectors)], matcher.binned[row]
+        combine(product, 1.0, vectors[row % len(vectors)], 0.0, vectors[row % len(vectors)])
+        multiply(product, spectra[ues[row // len(vectors)]])
+        binned = matcher.binned[row]
         binned.fill(0)
-        for n, target in enumerate(geometry.bins):
-            binned[target] += spectrum[n] * vector[n]
+        for run in geometry.runs:
+            target = binned[run[1] : run[1] + run[2]]
+            combine(target, 1.0, target, 1.0, product[run[0] :])
     matmul(matcher.products[:rows], matcher.binned[:rows], geometry.binned_ramps, SET)
 
 

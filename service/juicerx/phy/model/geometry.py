@@ -10,6 +10,10 @@ Mode 0 has b = 1. Then comes b = c for each axis, which is the ramp's derivative
 offset. The leading eigenvectors of what a wide delay profile leaves beyond those follow, for delay spread.
 So Cov(H) = T (x) R, with T of low rank.
 
+On an OFDM grid, a frequency offset also turns the phase within a symbol, which leaks each subcarrier into the others. On
+a Zadoff-Chu pilot that is a copy at another cyclic shift. So where a symbol has subcarriers to spare, the leaks of the
+first two modes are modes too. They are no multiples of the pilot, so their b is zero, and only the kernels make them.
+
 Consecutive samples are ramped over frequency in their DFT, and over time after transforming back.
 """
 
@@ -22,7 +26,7 @@ from typing import NamedTuple
 import numpy as np
 
 from juicerx.errors import TooLarge
-from juicerx.phy.kernels.records import GRID_STEP, KernelGeometry
+from juicerx.phy.kernels.records import GRID_STEP, LEAKING_MODES, KernelGeometry
 from juicerx.phy.model.waveform import Waveform
 
 MOST_POINTS = 4096
@@ -32,13 +36,15 @@ MOST_SCREENED = 3e8  # UEs x points x distinct frequencies, where a matched filt
 _MOST_DELAY_MODES = 16
 _COVERED = 0.997  # of a widely spread UE's power, which the modes must hold
 _WIDE = 0.25  # of the maximum delay: a wide delay spread, unless twice the stated one is more
-_WIDEST_UNSTATED = 2.0  # radians rms, which takes about eight modes
+_WIDEST_UNSTATED = 1.5  # radians rms, which takes about eight modes
 _PROFILE_SPREADS = np.concatenate([[0], np.geomspace(0.01, 8, 45)])  # radians rms, at which weights are tabulated
-_PROFILE_PATHS = 256
-# A delay profile is exponential, but for this share of its power, which decays this many times as slowly. Real ones
-# have late clusters, and what the modes leave of a loud UE's would pass for other UEs.
+_PROFILE_PATHS = 192
+# A delay profile is exponential, but for this share of its power, which decays this many times as slowly and starts a
+# little early. Real ones have late clusters, and what the modes leave of a loud UE's would pass for other UEs.
 _TAIL_SHARE = 0.05
 _TAIL_LENGTH = 3.0
+_LEAKY_FROM = 128  # adjacent subcarriers in a symbol, beside which two more modes per UE cost nothing
+_USUAL_TURN = 1 / 3  # of a cycle within a symbol, at most, unless a frequency offset is stated: 3GPP's test of format 0
 
 
 class Axis(NamedTuple):
@@ -66,12 +72,18 @@ class Axis(NamedTuple):
 
 
 class _Levels(NamedTuple):
-    """The distinct values of the first axis's coordinate. A grid of several symbols repeats its frequencies."""
+    """The distinct values of the first axis's coordinate, as they first appear. Several symbols repeat theirs."""
 
     values: np.ndarray
     firsts: np.ndarray  # a row that has each
     bins: np.ndarray  # (rows,), which one each row has
     shares: np.ndarray  # of the rows that have each
+
+    @property
+    def runs(self) -> np.ndarray:
+        """See `KernelGeometry`."""
+        starts = np.flatnonzero(np.diff(self.bins, prepend=-2) != 1)
+        return np.column_stack([starts, self.bins[starts], np.diff(starts, append=len(self.bins))])
 
 
 @dataclass(frozen=True)
@@ -79,6 +91,8 @@ class Geometry:
     axes: list[Axis]  # the delay first
     sampled: bool  # the rows are consecutive samples
     delay_spread: float | None = None  # as stated, in seconds
+    symbol_rows: int = 0  # see `KernelGeometry`
+    leak: float = 0.0  # the mean power that leaks between subcarriers
 
     @classmethod
     def of(cls, waveform: Waveform, pilot_length: int) -> "Geometry | None":
@@ -94,7 +108,8 @@ class Geometry:
         if most := waveform.max_frequency_offset:
             times = np.arange(rows) / rate if rate else np.array(waveform.times)
             axes.append(Axis.of("frequency_offset", 2 * np.pi * times, -most, most))
-        return cls(axes, bool(rate), waveform.delay_spread)
+        leaks = _leaks(waveform) if axes[0].name == "delay" and not rate else ()
+        return cls(axes, bool(rate), waveform.delay_spread, *leaks)
 
     def is_long(self, ues: int) -> bool:
         """Whether the rows so outnumber the UEs that their signatures are nearly orthogonal."""
@@ -131,7 +146,7 @@ class Geometry:
     def basis(self) -> np.ndarray:
         """(Q, rows): each row mode's b."""
         higher = list(self._delay_modes[2:, self._levels.bins]) if self.delay_axis else []
-        return np.array([*self._first_modes, *higher])
+        return np.array([*self._first_modes, *np.zeros((self._leak_modes, self.rows)), *higher])
 
     @cached_property
     def _first_modes(self) -> np.ndarray:
@@ -142,7 +157,7 @@ class Geometry:
     def basis_at_origin(self) -> np.ndarray:
         """(Q,), at time 0 and frequency 0, or at the nearest end of the pilot if they lie outside it."""
         higher = list(self._delay_modes[2:, -1]) if self.delay_axis else []
-        return np.array([1, *map(_nearest_origin, self.axes), *higher])
+        return np.array([1, *map(_nearest_origin, self.axes), *np.zeros(self._leak_modes), *higher])
 
     def spectra(self, pilots: np.ndarray) -> np.ndarray:
         """The form in which pilots are ramped."""
@@ -165,9 +180,10 @@ class Geometry:
         weights[:, 0] = 1
         weights[:, 1 : 1 + count] = spreads**2
         if self.delay_axis:
-            columns = [0, 1, *range(1 + count, len(self.basis))]
+            columns = [0, 1, *range(1 + count + self._leak_modes, len(self.basis))]
             for column, table in zip(columns, self._profile_weights.T, strict=True):
                 weights[:, column] = np.interp(spreads[:, 0] ** 2, _PROFILE_SPREADS**2, table)
+        weights[:, 1 + count : 1 + count + self._leak_modes] = self.leak * weights[:, : self._leak_modes]
         return weights
 
     def spread_for(self, ratio: float) -> float:
@@ -193,14 +209,19 @@ class Geometry:
             transform=transform.astype(dtype),
             coordinates=np.array([axis.coordinate for axis in self.axes]),
             basis=self.basis.astype(dtype),
+            symbol_rows=self.symbol_rows,
             limits=np.array([(axis.low, axis.high) for axis in self.axes]),
             counts=np.array([axis.point_count for axis in self.axes]),
             points=self.points,
             early_ramps=early,
             late_ramps=others[0] if others else np.ones((1, self.rows), dtype),
-            bins=self._levels.bins,
+            runs=self._levels.runs,
             binned_ramps=early.T[self._levels.firsts].copy(),
         )
+
+    @property
+    def _leak_modes(self) -> int:
+        return LEAKING_MODES if self.symbol_rows else 0
 
     @property
     def _transforms(self) -> bool:
@@ -220,7 +241,8 @@ class Geometry:
     def _levels(self) -> _Levels:
         coordinate = self.axes[0].coordinate
         _, firsts, bins, counts = np.unique(coordinate.round(9), True, True, True)
-        return _Levels(coordinate[firsts], firsts, bins, counts / self.rows)
+        order = np.argsort(firsts)
+        return _Levels(coordinate[firsts[order]], firsts[order], np.argsort(order)[bins], counts[order] / self.rows)
 
     @cached_property
     def _delay_modes(self) -> np.ndarray:
@@ -233,10 +255,11 @@ class Geometry:
         wide = min(max(wide, _PROFILE_SPREADS[1]), _PROFILE_SPREADS[-1])
         values = np.append(levels.values, _nearest_origin(axis))
         first = np.array([np.ones(len(values)), values])
-        rest = np.exp(1j * np.outer(wide * _path_delays(), values))
+        delays, shares = _profile()
+        rest = np.sqrt(shares)[:, None] * np.exp(1j * np.outer(wide * delays, values))
         rest -= (rest[:, :-1] * levels.shares) @ first[:, :-1].T @ first
         powers, mixtures = np.linalg.eigh((rest[:, :-1] * levels.shares) @ rest[:, :-1].conj().T)
-        needed = np.count_nonzero(np.cumsum(powers) > (1 - _COVERED) * _PROFILE_PATHS)
+        needed = np.count_nonzero(np.cumsum(powers) > 1 - _COVERED)
         count = min(max(int(needed), 1), _MOST_DELAY_MODES - 2, len(levels.values) - 2)
         higher = (mixtures[:, ::-1][:, :count] / np.sqrt(powers[::-1][:count])).conj().T @ rest
         return np.concatenate([first, higher])
@@ -246,20 +269,32 @@ class Geometry:
         """(spreads, delay modes): each one's share of the power, about the profile's mean."""
         levels = self._levels
         modes = (self._delay_modes[:, :-1].conj() * levels.shares).T.astype(np.complex64)
-        phases = np.outer(_path_delays(), levels.values).astype(np.float32)
+        delays, shares = _profile()
+        phases = np.outer(delays, levels.values).astype(np.float32)
         ramps = (np.cos(spread * phases) + 1j * np.sin(spread * phases) for spread in _PROFILE_SPREADS.tolist())
-        return np.array([np.mean(np.abs(ramp @ modes) ** 2, axis=0) for ramp in ramps], float)
+        return np.array([shares @ np.abs(ramp @ modes) ** 2 for ramp in ramps])
 
 
-def _path_delays() -> np.ndarray:
-    """Equally likely ones, of a profile with a mean of zero and unit spread."""
+def _leaks(waveform: Waveform) -> tuple[int, float]:
+    """`symbol_rows` and `leak`, if the rows are whole symbols on the same adjacent subcarriers; otherwise zeros."""
+    frequencies = np.array(waveform.frequencies)
+    count = len(np.unique(frequencies))
+    spacing = frequencies[1] - frequencies[0]
+    regular = frequencies[0] + spacing * (np.arange(len(frequencies)) % count)
+    if count < _LEAKY_FROM or len(frequencies) % count or np.abs(frequencies - regular).max() > 1e-3 * abs(spacing):
+        return 0, 0.0
+    turn = min((waveform.max_frequency_offset or math.inf) / abs(spacing), _USUAL_TURN)
+    return count, (2 * math.pi * turn) ** 2 / 36  # the offset and the time within the symbol are both uniform
 
-    def exponential(paths: int) -> np.ndarray:
-        return -np.log((np.arange(paths) + 0.5) / paths)
 
-    late = round(_TAIL_SHARE * _PROFILE_PATHS)
-    delays = np.concatenate([exponential(_PROFILE_PATHS - late), _TAIL_LENGTH * exponential(late)])
-    return (delays - delays.mean()) / delays.std()
+def _profile() -> tuple[np.ndarray, np.ndarray]:
+    """The delays of a profile with a mean of zero and unit spread, and each one's share of the power."""
+    delays = np.linspace(-_TAIL_LENGTH, 7 * _TAIL_LENGTH, _PROFILE_PATHS)
+    tail = np.exp(np.minimum(delays, -delays / _TAIL_LENGTH))
+    main = np.exp(-np.abs(delays)) * (delays > 0)
+    shares = (1 - _TAIL_SHARE) * main / main.sum() + _TAIL_SHARE * tail / tail.sum()
+    delays -= shares @ delays
+    return delays / math.sqrt(shares @ delays**2), shares
 
 
 def _nearest_origin(axis: Axis) -> float:

@@ -8,6 +8,7 @@ from juicerx.phy.model.problem import Problem
 # gets the same answer.
 CALL = 4e5  # what the Python around one proposal or one table costs
 _ORDINARY_PASSES = 8  # over all the UEs: what an ordinary block costs, with its estimate
+_SCREEN_GAIN = 3  # long pilots take this many times fewer passes
 _MOST_BLOCKS = 60  # ordinary ones, after which no optional step starts. The step under way may take it to a hundred.
 
 
@@ -18,7 +19,7 @@ class Budget:
         ues, (length, dimensions) = len(problem.pilots), problem.y.shape
         points = len(problem.timing.geometry.points) if problem.timing else 1
         if problem.timing and problem.timing.geometry.is_long(ues):
-            first_pass = ues * dimensions * (points * problem.timing.geometry.distinct_rows + length)
+            first_pass = ues * dimensions * (points * problem.timing.geometry.distinct_rows + length) / _SCREEN_GAIN
         else:
             first_pass = ues * points * (length + dimensions) * (min(length, 2 * ues) / 2 + dimensions)
         self.left = _MOST_BLOCKS * (2 * CALL + _ORDINARY_PASSES * first_pass)

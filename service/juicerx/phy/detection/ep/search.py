@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from juicerx.phy.detection.ep.effort import CALL, Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
-from juicerx.phy.detection.ep.kernels.offset_sites import PLAUSIBLE
+from juicerx.phy.detection.ep.kernels.offset_sites import WITH_A_SITE
 from juicerx.phy.detection.ep.kernels.walk import Candidates, Verdict, Wandering, walk_sets
 from juicerx.phy.detection.ep.proposal import Proposal
 from juicerx.phy.estimation.mmse import (
@@ -21,7 +21,7 @@ from juicerx.phy.estimation.mmse import (
 from juicerx.phy.model.problem import Problem
 
 _POSSIBLE = expit(-8.0)  # confidence from which a UE gets an exact look
-_WITH_A_SITE = expit(PLAUSIBLE)
+_WITH_A_SITE = expit(WITH_A_SITE)
 _PLAUSIBLE = 0.1  # the same, when the table would otherwise be too large
 _MARGINAL = 0.25  # distance of a confidence from 0.5, within which even a small correction may change the decision
 # Strong modes. The cost is cubic in them, and larger tables mostly polish the false alarms that a wrong noise causes.

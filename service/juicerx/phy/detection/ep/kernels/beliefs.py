@@ -21,7 +21,8 @@ CAVITY_VARIANCE = 5
 SITE_SHIFT = 6
 LOOKS = 7  # signatures that were whitened
 OTHER_WORK = 8  # multiplications
-TOTALS = 9
+JUDGED = 9  # UEs that were looked at
+TOTALS = 10
 
 
 class Beliefs(NamedTuple):
@@ -40,7 +41,8 @@ class Pass(NamedTuple):
 
     cell: CellPrior
     damping: float
-    excess: float  # the whitened residual's power over what is tolerated
+    residual_power: float  # whitened, so about 1 once the sites explain the block
+    excess: float  # that over what is tolerated
     caution: float
 
 
@@ -65,6 +67,7 @@ def note_belief(i: int, update: Update, beliefs: Beliefs) -> None:
     beliefs.log_odds[i] = update.log_odds
     beliefs.probabilities[i] = probability
     beliefs.loadings[i] = update.loading
+    beliefs.totals[JUDGED] += 1
     beliefs.totals[ACTIVE] += probability
     beliefs.totals[MOVED] += change >= MOVE
     beliefs.totals[JUMPED] += change > 0.5
@@ -76,4 +79,4 @@ def note_site(update: Update, v: float, before: float, totals: np.ndarray) -> No
     totals[UNDECIDED] += abs(update.log_odds) <= _DECISIVE
     totals[KEPT] += 1
     totals[CAVITY_VARIANCE] += v
-    totals[SITE_SHIFT] += abs(update.variance - before)
+    totals[SITE_SHIFT] += abs(update.variance - before) * v / (v + before)  # a wide site is as good as a wider one

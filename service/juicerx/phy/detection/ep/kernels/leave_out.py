@@ -93,10 +93,13 @@ def leave_out(site: Site, form: Form, found: Likelihood, view: View) -> Seen:
 
 
 @fused_step
-def look(signatures: np.ndarray, seen: Seen, form: Form, found: Likelihood, view: View) -> None:
-    """Put these signatures in the view. Follows `leave_out`."""
+def look(signatures: np.ndarray, own: int, seen: Seen, form: Form, found: Likelihood, view: View) -> None:
+    """Put these signatures in the view. The first `own` are the site's modes. Follows `leave_out`."""
     count = len(signatures)
-    whiten_rows(view.whitened, signatures, form, found)
+    for s in range(min(own, count)):
+        combine(view.whitened[s][: seen.width], 1.0, view.modes[s], 0.0, view.modes[s])
+    if own < count:
+        whiten_rows(view.whitened[own:], signatures[own:], form, found)
     matmul(view.matched[:count], view.whitened[:count, : seen.width], found.whitened, CONJUGATE)
     if seen.modes:
         overlaps = view.overlaps[:count, : seen.modes]

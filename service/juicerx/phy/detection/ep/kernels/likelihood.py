@@ -23,15 +23,16 @@ _SPARE_ROWS = 32  # beyond twice the factors, from which the Woodbury form is th
 _EDGE_MARGIN = 1.3  # over the largest eigenvalue that noise reaches, before a direction counts as an interferer
 _POWER_STEPS = 20
 
+# The rooms. The first has the whitener for row vectors, or in the Woodbury form the S x S inverse.
+_WHITENER, _ADJOINT, _SCRATCH = range(3)
+
 
 class Likelihood(NamedTuple):
     factors: np.ndarray  # (room, L), B as rows
     residual: np.ndarray  # (L, D), E
     whitened: np.ndarray  # (widest, D), E whitened
     solved: np.ndarray  # (L, D), C^-1 E, after `solve_residual`
-    whitener: np.ndarray  # (L, L), for row vectors. In the Woodbury form, its corner has the S x S inverse instead.
-    adjoint: np.ndarray  # (L, L). In the Woodbury form, its first columns are the factors conjugated.
-    scratch: np.ndarray  # (the larger of L and D, widest or D)
+    room: np.ndarray  # (3, L (L + D)), for the matrices of either form. See `_matrix`.
 
 
 class Form(NamedTuple):
@@ -59,10 +60,20 @@ def new_likelihood(y: np.ndarray, room: int) -> Likelihood:
         np.empty((length, dimensions), y.dtype),
         np.empty((width, dimensions), y.dtype),
         np.empty((length, dimensions), y.dtype),
-        np.empty((length, length), y.dtype),
-        np.empty((length, length), y.dtype),
-        np.empty((length + 2, max(width, dimensions)), y.dtype),
+        np.empty((3, length * (length + dimensions)), y.dtype),
     )
+
+
+@inline
+def _matrix(which: int, rows: int, columns: int, found: Likelihood) -> np.ndarray:
+    """At the start of its room, so that a small matrix touches few pages of memory."""
+    return found.room[which][: rows * columns].reshape(rows, columns)
+
+
+@inline
+def _adjoint_factors(count: int, found: Likelihood) -> np.ndarray:
+    """With zero columns up to a whole number of vectors."""
+    return _matrix(_ADJOINT, len(found.residual), (count + 3) // 4 * 4, found)
 
 
 @step
@@ -78,25 +89,28 @@ def factorise(count: int, noise: float, found: Likelihood) -> Form:
     factors, residual = found.factors[:count], found.residual
     length, dimensions = residual.shape
     if length + count >= widest(length):
-        matmul(found.whitener, factors.T, factors, CONJUGATE | LOWER)
+        whitener, adjoint = _matrix(_WHITENER, length, length, found), _matrix(_ADJOINT, length, length, found)
+        matmul(whitener, factors.T, factors, CONJUGATE | LOWER)
         for n in range(length):
-            found.whitener[n, n] += noise
-        whiten(found.whitener, found.adjoint, length)
-        matmul(found.whitened[:length], found.adjoint, residual, CONJUGATE)
+            whitener[n, n] += noise
+        whiten(whitener, adjoint, length)
+        matmul(found.whitened[:length], adjoint, residual, CONJUGATE)
         return Form(noise, False, count, length)
 
+    adjoint = _adjoint_factors(count, found)
     for n in range(length):
-        for j in range(count):
-            found.adjoint[n, j] = factors[j, n].conjugate()
-    gram, root = found.scratch[:count, :count], found.scratch[count : 2 * count, :count]
-    matmul(gram, factors, found.adjoint[:, :count], LOWER)
+        for j in range(adjoint.shape[1]):
+            adjoint[n, j] = factors[j, n].conjugate() if j < count else 0
+    squares = _matrix(_SCRATCH, 2 * count, adjoint.shape[1], found)
+    gram, root = squares[:count], squares[count:]
+    matmul(gram, factors, adjoint, LOWER)
     for j in range(count):
         gram[j, j] += noise
     whiten(gram, root, count)
-    inverse = found.whitener[:count, :count]
-    matmul(inverse, gram, root, SET)
+    inverse = _matrix(_WHITENER, count, count, found)
+    matmul(inverse, gram[:, :count], root, SET)
 
-    along, z = found.scratch[:count, :dimensions], found.whitened[length : length + count]
+    along, z = _matrix(_SCRATCH, count, dimensions, found), found.whitened[length : length + count]
     matmul(along, factors, residual, CONJUGATE)
     matmul(z, inverse, along, CONJUGATE)
     matmul(found.whitened[:length], factors.T, z, SET)
@@ -111,14 +125,15 @@ def whiten_rows(out: np.ndarray, rows: np.ndarray, form: Form, found: Likelihood
     """Set the first `form.width` columns of as many rows of `out`."""
     count, length = rows.shape
     if not form.thin:
+        whitener = _matrix(_WHITENER, length, length, found)
         stripe = (length + 31) // 32 * 8  # the whitener is triangular, so stripes skip its zeros
         for start in range(0, length, stripe):
             stop = min(start + stripe, length)
-            matmul(out[:count, start:stop], rows[:, :stop], found.whitener[:stop, start:stop], SET)
+            matmul(out[:count, start:stop], rows[:, :stop], whitener[:stop, start:stop], SET)
         return
-    along, z = out[:count, : form.count], out[:count, length : form.width]
-    matmul(along, rows, found.adjoint[:, : form.count], SET)
-    matmul(z, along, found.whitener[: form.count, : form.count], SET)
+    adjoint, z = _adjoint_factors(form.count, found), out[:count, length : form.width]
+    matmul(out[:count, : adjoint.shape[1]], rows, adjoint, SET)
+    matmul(z, out[:count, : form.count], _matrix(_WHITENER, form.count, form.count, found), SET)
     matmul(out[:count, :length], z, found.factors[: form.count], SET)
     scale = 1 / math.sqrt(form.noise)
     for j in range(count):
@@ -133,14 +148,11 @@ def solve_residual(form: Form, found: Likelihood) -> float:
         for n in range(length):
             combine(found.solved[n], 1 / math.sqrt(form.noise), found.whitened[n], 0.0, found.whitened[n])
         trace = (length - form.count) / form.noise
-        for j in range(form.count):
-            trace += found.whitener[j, j].real
+        for j, row in enumerate(_matrix(_WHITENER, form.count, form.count, found)):
+            trace += row[j].real
         return trace
-    matmul(found.solved, found.whitener, found.whitened[:length], CONJUGATE)
-    trace = 0.0
-    for n in range(length):
-        trace += energy(found.whitener[n])
-    return trace
+    matmul(found.solved, _matrix(_WHITENER, length, length, found), found.whitened[:length], CONJUGATE)
+    return energy(found.room[_WHITENER][: length * length])
 
 
 @step
@@ -148,7 +160,8 @@ def with_interferers(most: int, form: Form, found: Likelihood) -> Form:
     """Give C a factor for each singular value of the whitened residual that noise cannot reach."""
     length, dimensions = found.residual.shape
     whitened = found.whitened[: form.width]
-    left, right = found.scratch[:1, : form.width], found.scratch[1:2, :dimensions]
+    scratch = _matrix(_SCRATCH, 1, form.width + dimensions, found)
+    left, right = scratch[:, : form.width], scratch[:, form.width :]
     count = form.count
     for _ in range(most):
         level = strongest_mode(whitened, left, right, _POWER_STEPS) / dimensions

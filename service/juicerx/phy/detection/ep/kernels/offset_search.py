@@ -87,9 +87,10 @@ def least_energy(variance: float, scoring: Scoring) -> float:
 
 
 @step
-def is_near(offset: np.ndarray, point: np.ndarray) -> bool:
+def is_near(offset: np.ndarray, point: np.ndarray, weights: np.ndarray) -> bool:
+    """Whether row modes of these weights still reach from the offset to the point."""
     for axis in range(len(offset)):  # noqa: SIM110  # numba has no generator expressions
-        if abs(offset[axis] - point[axis]) > GRID_STEP:
+        if abs(offset[axis] - point[axis]) > GRID_STEP + np.sqrt(weights[1 + axis] / weights[0]):
             return False
     return True
 

@@ -26,22 +26,23 @@ from juicerx.phy.detection.ep.kernels.leave_out import Seen, Site, View, leave_o
 from juicerx.phy.detection.ep.kernels.likelihood import Form, Likelihood, set_residual, solve_residual
 from juicerx.phy.detection.ep.kernels.offset_search import NEGLIGIBLE, POINT_VARIANCE, Peak, Scoring
 from juicerx.phy.detection.ep.kernels.row_sites import RowScratch, new_row_scratch, refit_modes
-from juicerx.phy.detection.ep.kernels.screening import Screen, bar_for, new_screen, score_grid
+from juicerx.phy.detection.ep.kernels.screening import Screen, admit, new_screen, score_grid
 from juicerx.phy.detection.ep.kernels.sites import SILENT, CellPrior, Update
 from juicerx.phy.kernels import signatures
 from juicerx.phy.kernels.jit import fused_step, inline, step
-from juicerx.phy.kernels.linalg import ADD, SET, matmul, project, vecmat
+from juicerx.phy.kernels.linalg import ADD, CONJUGATE, SET, matmul, project, vecmat
 from juicerx.phy.kernels.records import Arrays, KernelGeometry
 from juicerx.phy.kernels.simd import combine, energy
 from juicerx.phy.kernels.small import cholesky
 
-PLAUSIBLE = -5.0  # log-odds from which a UE gets its weak row modes, and its offset is refined
+WITH_A_SITE = -2.0  # log-odds from which a UE on long pilots has one
 
-_WEAK_ROW_MODE = 0.02  # its power over the noise, below which a higher mode is left out of a site
+_PLAUSIBLE = -5.0  # log-odds from which a UE gets its weak row modes, and its offset is refined
+_WEAK_ROW_MODE = 0.05  # its power over the noise, below which a higher mode is left out of a site
 _STEP_ERROR = 0.1  # of a Gauss-Newton step's square, which is added to the variance of where it lands
 _OUTSIDE_SHARE = 0.1  # of a cavity that counts toward the offset whatever R says, in case the UE has moved
 _ROW_MODES_ADD = 2.0  # nats: the most that weak row modes are expected to add to a doubtful UE's flat score
-_MOST_NEWCOMERS = 12  # that one screening admits. A block of garbage would otherwise give every UE a site at once.
+_STAYED, _NEAR, _FAR = range(3)  # how an offset has moved. A far move keeps the iteration going.
 
 
 class Search(NamedTuple):
@@ -59,7 +60,7 @@ class Search(NamedTuple):
 
 
 class _Work(NamedTuple):
-    view: View
+    sight: View  # numba reserves the name `view`
     rows: RowScratch
     screen: Screen
     signatures: np.ndarray  # (2, the larger of G and Q, L)
@@ -126,8 +127,8 @@ def most_factors(sites: Sites) -> int:
 def first_sites(problem: Arrays, variances: np.ndarray, guessed: bool, sites: Sites) -> float:
     """Returns the power that no site accounts for. Without a guess that is all, since no signature is known yet."""
     y = problem.y
-    if not guessed:
-        return max(energy(y.reshape(y.size)) / y.size - problem.noise, 0.0)
+    if not guessed:  # the screening has its own way with that
+        return 0.0 if sites.search.screened else max(energy(y.reshape(y.size)) / y.size - problem.noise, 0.0)
     for i, variance in enumerate(variances):
         if variance > 0:
             count = sites.counts[i] = _choose_modes(i, variance / problem.noise, sites)
@@ -140,7 +141,7 @@ def first_sites(problem: Arrays, variances: np.ndarray, guessed: bool, sites: Si
 @step
 def stack(y: np.ndarray, iteration: int, sites: Sites, found: Likelihood) -> int:
     """Set the likelihood's residual and factors, and return how many there are of those."""
-    means, root = sites.work.means, sites.work.view.small
+    means, root = sites.work.means, sites.work.sight.small
     used = 0
     for i, count in enumerate(sites.counts):
         for q in range(count):
@@ -171,17 +172,15 @@ def refit_all(problem: Arrays, shared: Pass, form: Form, found: Likelihood, site
 
 @step
 def recall(problem: Arrays, sites: Sites, beliefs: Beliefs) -> None:
-    """Bring the dropped UEs and points back. On long pilots, a UE that has a site is sure of its peak."""
-    for i, count in enumerate(sites.counts):
-        sites.kept[i] = True
-        if not (count and sites.search.screened):
-            sites.scores[i].fill(np.inf)
+    """Bring the dropped UEs and points back."""
+    sites.kept.fill(True)
+    sites.scores.fill(np.inf)
 
 
 @fused_step
 def _floor(search: Search) -> float:
     """The log-odds below which a UE has no site."""
-    return PLAUSIBLE if search.screened else SILENT
+    return WITH_A_SITE if search.screened else SILENT
 
 
 @fused_step
@@ -193,41 +192,38 @@ def _scoring(i: int, problem: Arrays, shared: Pass, sites: Sites, beliefs: Belie
 
 @step
 def _screen(problem: Arrays, shared: Pass, form: Form, found: Likelihood, sites: Sites, beliefs: Beliefs) -> None:
-    """Score the grids that have not been looked at, and drop all but the likeliest of their UEs."""
-    search, screen = sites.search, sites.work.screen
+    """Score every UE that has no site, and let the likeliest into the working set."""
+    search, screen, length = sites.search, sites.work.screen, len(problem.y)
     count = 0
-    for i, kept in enumerate(sites.kept):
+    for i, modes in enumerate(sites.counts):
         screen.ues[count] = i
-        count += kept and not search.settled[i] and sites.scores[i, 0] == np.inf
-    if not count:
-        return
-    variance = len(problem.y) / solve_residual(form, found)
+        count += not modes
+    # What no site explains yet leaks into every signature. Where symbols repeat, it fills fewer dimensions than rows.
+    leaked = max(shared.residual_power - 1, 0.0) * length / len(search.geometry.binned_ramps)
+    wary = Pass(shared.cell, shared.damping, shared.residual_power, 1 + leaked, 1.0)
+    variance = length / solve_residual(form, found)
     at_once = signatures.aim(found.solved, search.geometry, screen.matcher)
     for k in range(count):
         i = screen.ues[k]
         if k % at_once == 0:
             signatures.match(search.spectra, screen.ues[k : min(k + at_once, count)], search.geometry, screen.matcher)
-        scores = sites.scores[i]
-        best, total = score_grid(scores, k % at_once, variance, _scoring(i, problem, shared, sites, beliefs), screen)
+        scoring, scores, pilot = _scoring(i, problem, wary, sites, beliefs), sites.scores[i], search.pilots[i : i + 1]
+        if search.settled[i]:
+            vecmat(screen.matched, pilot, found.solved, CONJUGATE)
+            screen.log_odds[k] = shared.cell.log_odds + offset_search.score(screen.matched, variance, scoring)
+            continue
+        best, total = score_grid(scores, k % at_once, variance, scoring, screen)
         search.penalties[i] = np.log(len(scores) / total)
         screen.log_odds[k] = shared.cell.log_odds + scores[best] - search.penalties[i]
-        if not sites.counts[i]:
-            sites.work.points[0] = best
-            signatures.on_grid(
-                search.pilots[i : i + 1],
-                search.spectra[i],
-                sites.work.points[:1],
-                search.geometry,
-                sites.work.signatures[1],
-            )
-            _place_on(i, best, search)
-    per_vector = search.geometry.binned_ramps.size + len(problem.y)
-    beliefs.totals[OTHER_WORK] += count * screen.matcher.vectors.shape[1] * per_vector
+        sites.work.points[0] = best
+        signatures.on_grid(pilot, search.spectra[i], sites.work.points[:1], search.geometry, sites.work.signatures[1])
+        _place_on(i, best, search)
+    beliefs.totals[OTHER_WORK] += count * screen.matcher.vectors.shape[1] * (search.geometry.binned_ramps.size + length)
 
-    bar = bar_for(_MOST_NEWCOMERS, PLAUSIBLE - _ROW_MODES_ADD, screen.log_odds[:count])
+    admit(WITH_A_SITE, count, search.pilots, sites.kept, screen)
     for k in range(count):
-        if not (screen.log_odds[k] > bar or sites.counts[screen.ues[k]]):
-            _drop(screen.ues[k], min(screen.log_odds[k], PLAUSIBLE), sites, beliefs)
+        if not sites.kept[screen.ues[k]]:
+            _drop(screen.ues[k], min(screen.log_odds[k], WITH_A_SITE), sites, beliefs)
 
 
 @fused_step
@@ -238,13 +234,13 @@ def _refit_ue(
     scoring = _scoring(i, problem, shared, sites, beliefs)
     old = sites.counts[i]
     site = Site(sites.modes[i, :old], sites.covariances[i], sites.means[i, :old])
-    block = _Block(form, found, leave_out(site, form, found, work.view))
+    block = _Block(form, found, leave_out(site, form, found, work.sight))
 
     # The likelihood of a flat channel at the best offset decides how much more work the UE gets.
     peak = _look_at_offsets(i, scoring, block, sites, totals)
     rough = shared.cell.log_odds + peak.score - search.penalties[i]
     point = work.points[peak.row]
-    plausible = rough > PLAUSIBLE - (_ROW_MODES_ADD if search.screened else 0.0)
+    plausible = rough > _PLAUSIBLE
     if not (plausible or search.settled[i]):
         _forget_if_far(i, point, sites)
         _place_on(i, point, search)
@@ -254,14 +250,17 @@ def _refit_ue(
         return
 
     if plausible:
-        own = precision(peak.row, peak.row, block.seen, work.view).real
-        gain = max(scoring.ue.gain, energy(work.view.matched[peak.row]) / own**2 / problem.y.shape[1])
-        restless = not search.settled[i] and _move(i, point, scoring, block, sites) and rough > 0
-        totals[MOVED] += restless
-        totals[UNDECIDED] += restless
+        own = precision(peak.row, peak.row, block.seen, work.sight).real
+        gain = max(scoring.ue.gain, energy(work.sight.matched[peak.row]) / own**2 / problem.y.shape[1])
+        moved = _STAYED if search.settled[i] else _move(i, point, scoring, block, sites)
+        totals[MOVED] += moved == _FAR and rough > 0
+        totals[UNDECIDED] += moved == _FAR and rough > 0
         count = _choose_modes(i, gain / shared.cell.noise, sites)
-        _set_modes(i, count, sites)
-        look(sites.modes[i, :count], block.seen, form, found, work.view)
+        unchanged = old if moved == _STAYED else 0
+        if count > unchanged:
+            _set_modes(i, count, sites)
+            totals[LOOKS] += count - unchanged
+        look(sites.modes[i, :count], unchanged, block.seen, form, found, work.sight)
         v = _cavity(0, count, shared, block.seen, work)
         totals[OTHER_WORK] += count**2 * (3 * form.width + 100 * count)  # its Gram matrices, and diagonalising one
     else:  # a weak site, at the point itself
@@ -269,7 +268,7 @@ def _refit_ue(
         work.rows.weights[0] = search.weights[i, 0]
         combine(sites.modes[i, 0], 1.0, search.pilots[i], 0.0, search.pilots[i])
         v = _cavity(peak.row, count, shared, block.seen, work)
-    totals[LOOKS] += old + count
+    totals[LOOKS] += old
 
     cell = shared.cell
     searched = CellPrior(cell.log_odds - search.penalties[i], cell.scale, cell.spectrum, cell.noise, cell.most_loading)
@@ -279,7 +278,7 @@ def _refit_ue(
         return
     note_belief(i, update, beliefs)
     note_site(update, v, sites.covariances[i, 0, 0].real, totals)
-    _damp(i, count, shared.damping, sites, work.rows)
+    _damp(i, count, 1.0 if search.screened else shared.damping, sites, work.rows)  # orthogonal ones cannot overshoot
 
 
 @fused_step
@@ -301,9 +300,9 @@ def _look_at_offsets(i: int, scoring: Scoring, block: _Block, sites: Sites, tota
         points = work.points[: _hopeful_points(scores, scoring.least, work.points)]
         pilots = work.signatures[0][: len(points)]
         signatures.on_grid(pilots, search.spectra[i], points, search.geometry, work.signatures[1])
-    look(pilots, block.seen, block.form, block.likelihood, work.view)
+    look(pilots, 0, block.seen, block.form, block.likelihood, work.sight)
     totals[LOOKS] += len(points)
-    peak = offset_search.score_points(scores, points, scoring, block.seen, work.view)
+    peak = offset_search.score_points(scores, points, scoring, block.seen, work.sight)
     search.penalties[i] = 0.0 if search.settled[i] else np.log(len(scores) / peak.total)
     return peak
 
@@ -332,44 +331,45 @@ def _place_on(i: int, point: int, search: Search) -> None:
 @fused_step
 def _forget_if_far(i: int, point: int, sites: Sites) -> bool:
     """If the UE has left for this point, its site's mean belongs to another signature. Returns whether it has."""
-    far = not offset_search.is_near(sites.search.offsets[i], sites.search.geometry.points[point])
+    search = sites.search
+    far = not offset_search.is_near(search.offsets[i], search.geometry.points[point], search.weights[i])
     if far and sites.counts[i]:
         sites.means[i].fill(0)
     return far
 
 
 @fused_step
-def _move(i: int, point: int, scoring: Scoring, block: _Block, sites: Sites) -> bool:
-    """Toward the peak at this point of the grid. Returns whether that was far."""
+def _move(i: int, point: int, scoring: Scoring, block: _Block, sites: Sites) -> int:
+    """Toward the peak at this point of the grid. Returns how far that was."""
     search = sites.search
     has_derivatives = block.seen.modes > len(sites.work.steps)
     if not _forget_if_far(i, point, sites) and has_derivatives:
         return _refine(i, scoring, block, sites)
     offset_search.interpolate(search.offsets[i], sites.scores[i], point, search.geometry)
     search.uncertainties[i].fill(POINT_VARIANCE / 3)
-    return True
+    return _FAR
 
 
 @fused_step
-def _refine(i: int, scoring: Scoring, block: _Block, sites: Sites) -> bool:
-    """Take a Gauss-Newton step from the present offset. Returns whether it was more than the site's modes cover."""
+def _refine(i: int, scoring: Scoring, block: _Block, sites: Sites) -> int:
+    """Take a Gauss-Newton step from the present offset, unless the site's derivative modes cover it as they are."""
     search, work = sites.search, sites.work
     axes, limits = len(work.steps), search.geometry.limits
     offsets, uncertainties = search.offsets[i], search.uncertainties[i]
-    look(sites.modes[i, : 1 + axes], block.seen, block.form, block.likelihood, work.view)
+    look(sites.modes[i, : 1 + axes], 1 + axes, block.seen, block.form, block.likelihood, work.sight)
     v = _cavity(0, 1 + axes, scoring.shared, block.seen, work)
     _wiener(work.channel[:1], work.rows.matched[:1], v, scoring)
     offset_search.newton_step(work.steps, uncertainties, work.channel[0], work.rows.precisions, work.rows.matched)
-    restless = False
+    moved = _STAYED
     for axis in range(axes):
-        target = min(max(offsets[axis] + work.steps[axis], limits[axis, 0]), limits[axis, 1])
-        taken = target - offsets[axis]
-        offsets[axis] = target
-        restless = restless or taken**2 > uncertainties[axis] + _STEP_ERROR * search.weights[i, 1 + axis]
-        uncertainties[axis] += _STEP_ERROR * taken**2
-        for m in range(sites.means.shape[2]):  # mode 0 now holds what the derivative mode did
-            sites.means[i, 1 + axis, m] -= 1j * taken * sites.means[i, 0, m]
-    return restless
+        taken = min(max(offsets[axis] + work.steps[axis], limits[axis, 0]), limits[axis, 1]) - offsets[axis]
+        if taken**2 > _STEP_ERROR * (uncertainties[axis] + search.weights[i, 1 + axis]):
+            moved = max(moved, _FAR if taken**2 > uncertainties[axis] else _NEAR)
+            offsets[axis] += taken
+            uncertainties[axis] += _STEP_ERROR * taken**2
+            for m in range(sites.means.shape[2]):  # mode 0 now holds what the derivative mode did
+                sites.means[i, 1 + axis, m] -= 1j * taken * sites.means[i, 0, m]
+    return moved
 
 
 @fused_step
@@ -408,13 +408,13 @@ def _set_modes(i: int, count: int, sites: Sites) -> None:
 @fused_step
 def _cavity(first: int, count: int, shared: Pass, seen: Seen, work: _Work) -> float:
     """Set J and z, with the caution applied, from some rows of the view. Returns the first one's cavity variance."""
-    own = max(precision(first, first, seen, work.view).real, 1e-20)
+    own = max(precision(first, first, seen, work.sight).real, 1e-20)
     v = cautious(1 / own, shared)
     share = 1 / (v * own)
     for q in range(count):
-        combine(work.rows.matched[q], share, work.view.matched[first + q], 0.0, work.view.matched[first + q])
+        combine(work.rows.matched[q], share, work.sight.matched[first + q], 0.0, work.sight.matched[first + q])
         for p in range(q + 1 if q else 0):
-            entry = share * precision(first + q, first + p, seen, work.view)
+            entry = share * precision(first + q, first + p, seen, work.sight)
             work.rows.precisions[p, q] = entry.conjugate()
             work.rows.precisions[q, p] = entry
     work.rows.precisions[0, 0] = 1 / v

@@ -16,6 +16,7 @@ from juicerx.phy.detection.ep.kernels import flat_sites, offset_sites
 from juicerx.phy.detection.ep.kernels.beliefs import (
     ACTIVE,
     CAVITY_VARIANCE,
+    JUDGED,
     JUMPED,
     KEPT,
     LOOKS,
@@ -38,7 +39,7 @@ from juicerx.phy.detection.ep.kernels.likelihood import (
     with_interferers,
 )
 from juicerx.phy.detection.ep.kernels.sites import CellPrior
-from juicerx.phy.kernels.jit import kernel, step
+from juicerx.phy.kernels.jit import inline, kernel, step
 from juicerx.phy.kernels.records import Arrays, Prior
 from juicerx.phy.kernels.simd import energy
 
@@ -100,7 +101,6 @@ def _loop_over(kind: Any) -> Callable[..., Outcome]:
         any_gain = np.count_nonzero(beliefs.gains) > 0
 
         active_at_recall = -np.inf
-        nobody_dropped = True
         recalled = False
         converged = False
         work = 0.0
@@ -119,12 +119,11 @@ def _loop_over(kind: Any) -> Callable[..., Outcome]:
             noise = shared.cell.noise
             active = totals[ACTIVE]
             if settled and haze < noise:
-                converged = nobody_dropped or active < active_at_recall + 0.5  # the last look found nobody
+                converged = totals[JUDGED] == ues or active < active_at_recall + 0.5  # or the last recall found nobody
                 if not converged:
                     kind.recall(problem, sites, beliefs)
                     active_at_recall = active
                     recalled = True
-            nobody_dropped = totals[KEPT] == ues
             if converged or work > settings.most_work:
                 break
         return Outcome(beliefs.probabilities, beliefs.loadings, noise, iteration, converged, work)
@@ -166,7 +165,7 @@ def _first_guess(problem: Arrays, start: np.ndarray, beliefs: Beliefs, variances
     return active
 
 
-@step
+@inline
 def _begin_pass(
     problem: Arrays, prior: Prior, settings: Settings, progress: _Progress, form: Form, found: Likelihood
 ) -> Pass:
@@ -190,7 +189,7 @@ def _begin_pass(
 
     overshoots = dimensions >= _SHARP and (progress.active > _CROWDED * length or not progress.any_gain)
     damping = settings.damping / 2 if overshoots else settings.damping
-    return Pass(cell, damping, excess, 1 + leeway * CAUTION_DECAY**progress.iteration)
+    return Pass(cell, damping, residual_power, excess, 1 + leeway * CAUTION_DECAY**progress.iteration)
 
 
 @step

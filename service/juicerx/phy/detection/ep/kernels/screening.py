@@ -10,9 +10,11 @@ import numpy as np
 
 from juicerx.phy.detection.ep.kernels.offset_search import NEGLIGIBLE, Scoring, least_energy, score
 from juicerx.phy.kernels.jit import fused_step, inline, step
-from juicerx.phy.kernels.linalg import power
+from juicerx.phy.kernels.linalg import power, project
 from juicerx.phy.kernels.records import KernelGeometry
 from juicerx.phy.kernels.signatures import Matcher, new_matcher
+
+_MOST_NEWCOMERS = 12  # that one screening admits. A block of garbage would otherwise give every UE a site at once.
 
 
 class Screen(NamedTuple):
@@ -70,12 +72,23 @@ def score_grid(scores: np.ndarray, place: int, variance: float, scoring: Scoring
 
 
 @step
-def bar_for(most: int, least: float, log_odds: np.ndarray) -> float:
-    """The log-odds that at most so many UEs exceed, and that are `least` or more."""
-    bar = np.inf
-    for _ in range(most + 1):
-        highest = least
-        for value in log_odds:
-            highest = value if highest < value < bar else highest
-        bar = highest
-    return bar
+def admit(least: float, count: int, pilots: np.ndarray, kept: np.ndarray, screen: Screen) -> None:
+    """Mark as `kept` the likeliest of the screened UEs whose log-odds are above `least`, and unmark the others.
+
+    Of two whose signatures are much alike, each would take the other's signal, so the second has to wait.
+    """
+    ues, log_odds = screen.ues[:count], screen.log_odds[:count]
+    for i in ues:
+        kept[i] = False
+    for _ in range(_MOST_NEWCOMERS):
+        best = -1
+        for k, i in enumerate(ues):
+            if log_odds[k] > (least if best < 0 else log_odds[best]) and not kept[i]:
+                best = k
+        if best < 0:
+            return
+        kept[ues[best]] = True
+        for k, i in enumerate(ues):
+            if log_odds[k] > least and not kept[i]:
+                project(screen.matched[:, :1], pilots[i : i + 1], pilots[ues[best] : ues[best] + 1])
+                log_odds[k] = least if power(screen.matched[0, 0]) > 0.5 else log_odds[k]
