@@ -22,11 +22,11 @@ from juicerx.phy.model.problem import Problem
 ALTERNATIVES = (
     rivals.timing_jumps,
     rivals.wider_delay_spread,
-    rivals.noise_level,
-    rivals.block_noise,
-    rivals.loose_covariances,
     mistakes.unannounced_offsets,
     mistakes.other_layout,
+    rivals.noise_level,
+    rivals.loose_covariances,
+    rivals.block_noise,
 )
 
 _OUT_OF_REACH = 30.0  # nats behind a searched hypothesis, from which a rival is not searched too
@@ -66,13 +66,12 @@ def _under_the_cells_model(problem: Problem, effort: Effort) -> Hypothesis:
 
 
 def _alternatives(problem: Problem, stated: Hypothesis, effort: Effort) -> list[Hypothesis]:
-    """Up to the first that convinces. One with a noise of its own does not end the list, as it can imitate any other."""
+    """Up to the first that answers the block convincingly."""
     found = []
     for alternative in ALTERNATIVES:
         if effort.budget.allows() and (other := alternative(problem, stated, effort)):
             found.append(replace(other, departs=True))
-            own_noise = other.problem.model.whitener is not problem.model.whitener
-            if other.convincing() and other.evidence() > stated.evidence() and not own_noise:
+            if other.convincing() and other.evidence() > stated.evidence() and not other.mistake:
                 break
     return found
 

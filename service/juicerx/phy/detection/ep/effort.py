@@ -9,7 +9,7 @@ from juicerx.phy.model.problem import Problem
 CALL = 4e5  # what the Python around one proposal or one table costs
 _ORDINARY_PASSES = 8  # over all the UEs: what an ordinary block costs, with its estimate
 _SCREEN_GAIN = 3  # long pilots take this many times fewer passes
-_MOST_BLOCKS = 60  # ordinary ones, after which no optional step starts. The step under way may take it to a hundred.
+_MOST_BLOCKS = 45  # ordinary ones, after which no optional step starts. The step under way may take it to a hundred.
 
 
 class Budget:

@@ -9,6 +9,7 @@ from juicerx.phy.detection.ep.effort import Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
 from juicerx.phy.detection.ep.proposal import propose
 from juicerx.phy.detection.ep.search import check
+from juicerx.phy.estimation.residual import noise_edge
 from juicerx.phy.model.geometry import Axis, Geometry
 from juicerx.phy.model.problem import Problem
 
@@ -32,10 +33,11 @@ def other_layout(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypoth
     forms = {"conjugated": y.conj()}
     if len(y) == y.shape[1]:
         forms |= {"transposed": y.T, "conjugate-transposed": y.T.conj()}
+    as_given = _best_match(problem)
     for form, block in forms.items():
         other = replace(problem, y=whitener.whitened(block).astype(problem.y.dtype, order="C"))
-        found = _glance(other, effort, f"layout: the block fits the model only when {form}, so nobody is reported")
-        if found and found.convincing():
+        warning = f"layout: the block fits the model only when {form}, so nobody is reported"
+        if _best_match(other) > as_given and (found := _glance(other, effort, warning)):
             return found
     return None
 
@@ -43,23 +45,20 @@ def other_layout(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypoth
 def unannounced_offsets(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
     """In a synchronised cell, the UEs' phases turn along the rows, or their pilots are late."""
     length = len(problem.y)
-    if problem.timing or length < 4:
+    if problem.timing or length < 4 or not len(stated.posterior.rows):
         return None
-    kinds = _trial_geometries(length)
-    if len(stated.posterior.rows) and all(_slope(stated, geometry) < _SLOPED for geometry in kinds.values()):
+    slopes = {warning: _slope(stated, geometry) for warning, geometry in _trial_geometries(length).items()}
+    warning = max(slopes, key=slopes.__getitem__)
+    geometry = _trial_geometries(length)[warning]
+    ues = min(len(problem.pilots), _MOST_UES)
+    if slopes[warning] < _SLOPED or not effort.budget.allows(ues * len(geometry.points) * length**2):
         return None
 
     matches = np.sum(np.abs(problem.pilots.conj() @ problem.y) ** 2, axis=1)
-    likely = problem.part(np.sort(np.lexsort((-matches, stated.confidence <= 0.5))[:_MOST_UES]))
-    found = []
-    for warning, geometry in kinds.items():
-        if effort.budget.allows(len(likely.pilots) * len(geometry.points) * length**2):
-            model = replace(likely.model, geometry=geometry)
-            assert model.timing_prior is not None
-            found.append(_glance(replace(likely, model=model).with_timing(model.timing_prior), effort, warning))
-    return max(
-        (one for one in found if one and one.posterior.whiteness.is_noise), key=Hypothesis.evidence, default=None
-    )
+    likely = problem.part(np.sort(np.lexsort((-matches, stated.confidence <= 0.5))[:ues]))
+    model = replace(likely.model, geometry=geometry)
+    assert model.timing_prior is not None
+    return _glance(replace(likely, model=model).with_timing(model.timing_prior), effort, warning)
 
 
 def _glance(problem: Problem, effort: Effort, warning: str) -> Hypothesis | None:
@@ -71,6 +70,13 @@ def _glance(problem: Problem, effort: Effort, warning: str) -> Hypothesis | None
     if not 0 < np.count_nonzero(proposal.confidence > 0.5) < len(problem.y):
         return None
     return replace(check(proposal, short), cost=_MISTAKE_COST, mistake=warning)
+
+
+def _best_match(problem: Problem) -> float:
+    """The largest share of a pilot that lies where the block stands out of the noise: near 1 for an active UE's."""
+    left, singular, _ = np.linalg.svd(problem.y, full_matrices=False)
+    shares = singular**2 / (singular**2 + problem.noise * noise_edge(*problem.y.shape))
+    return float(np.max(np.abs(problem.pilots.conj() @ left) ** 2 @ shares, initial=0))
 
 
 @cache

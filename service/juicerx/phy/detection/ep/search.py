@@ -67,11 +67,15 @@ def check(proposal: Proposal, effort: Effort) -> Hypothesis:
     """Replace the likely UEs' confidences by exact ones, from the table that gives the MMSE estimate anyway."""
     problem = proposal.problem
     confidence = proposal.confidence.copy()
-    rows = _shortlist(problem, confidence)
+    active = (confidence > 0.5).nonzero()[0]
+    crowded = (
+        problem.load_of(len(active)) >= _CROWDED
+    )  # its table is left to the search, since a wrong model looks so too
+    rows = None if crowded else _shortlist(problem, confidence)
     if rows is None:
-        posterior = joint_posterior(problem, (confidence > 0.5).nonzero()[0])
+        posterior = joint_posterior(problem, active)
         effort.budget.pay(_ITERATIVE_PASSES * posterior.row_fit.channels.size * sum(problem.y.shape))
-        return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, False)
+        return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, crowded)
     table = Table(problem, rows, confidence[rows] > 0.5)
     verdict = _walk(table, effort.search_steps // _SHORT_WALK, confidence, effort)
     posterior = _afresh(table, confidence) if verdict.changed else table.posterior
@@ -87,7 +91,7 @@ def search_further(hypothesis: Hypothesis, effort: Effort) -> Hypothesis:
     for _ in range(_ROUNDS):
         before = found.posterior.rows
         modes = strong_modes(problem, before)
-        if modes > _LARGEST_SEARCH or not effort.budget.allows(modes**3):
+        if modes > _LARGEST_SEARCH or not effort.budget.allows(_table_work(problem, modes, modes)):
             break
         rows = np.union1d(before, _outsiders(problem, found.posterior))
         confidence = np.minimum(found.confidence, _POSSIBLE)
@@ -133,8 +137,15 @@ def _walk(table: Table, steps: int, confidence: np.ndarray, effort: Effort) -> V
     verdict = walk_sets(candidates, problem.prior, Wandering(steps, _GUMBEL), confidence)
     size = len(table.entries)
     swept = size + verdict.flips * size / max(len(table.rows), 1)
-    effort.budget.pay(CALL + size**2 * swept / 2 + (len(table.rows) * problem.modes_per_ue) ** 2 * len(problem.y))
+    effort.budget.pay(
+        CALL + _table_work(problem, size, swept) + (len(table.rows) * problem.modes_per_ue) ** 2 * len(problem.y)
+    )
     return verdict
+
+
+def _table_work(problem: Problem, size: int, swept: float) -> float:
+    """Its large products run twice as fast as small ones in single precision, and as fast in double."""
+    return size**2 * swept / (4 if problem.single else 2)
 
 
 def _afresh(table: Table, confidence: np.ndarray) -> Posterior:

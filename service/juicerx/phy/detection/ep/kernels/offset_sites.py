@@ -363,7 +363,7 @@ def _refine(i: int, scoring: Scoring, block: _Block, sites: Sites) -> int:
     moved = _STAYED
     for axis in range(axes):
         taken = min(max(offsets[axis] + work.steps[axis], limits[axis, 0]), limits[axis, 1]) - offsets[axis]
-        if taken**2 > _STEP_ERROR * (uncertainties[axis] + search.weights[i, 1 + axis]):
+        if taken**2 > _STEP_ERROR * search.weights[i, 1 + axis]:
             moved = max(moved, _FAR if taken**2 > uncertainties[axis] else _NEAR)
             offsets[axis] += taken
             uncertainties[axis] += _STEP_ERROR * taken**2

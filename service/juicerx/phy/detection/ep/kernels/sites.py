@@ -20,8 +20,8 @@ _NEGLIGIBLE_MEAN = -6.0  # log-odds below which the posterior mean is not worth 
 _NEGLIGIBLE_CASE = 20.0  # nats behind the other case
 _WEAK_MODE = 0.1  # of the cavity's variance. Weaker modes count as empty, which saves projecting on them.
 _QUIET = 3.0  # standard deviations of a cavity's energy, within which noise alone explains it
-_LEAST_LOADING = 0.25  # of the UE's gain, so that the widened covariance is never narrower than R in all
-_WIDEST_SITE = 2.0  # times the UE's own power. A wider site only destabilises the others.
+LEAST_LOADING = 0.25  # of the UE's gain, so that the widened covariance is never narrower than R in all
+WIDEST_SITE = 2.0  # times the UE's own power. A wider site only destabilises the others.
 _LOADING_STEPS = 2  # of Fisher scoring, which is enough from a start at the cavity's mean power
 _WIDENED_MATTERS = 0.1  # its probability over that of R, from which the loading counts toward the UE's own power
 
@@ -169,7 +169,7 @@ def new_site(cavity: np.ndarray, v: float, weighed: Weighed, verdict: Verdict, u
     variance += (dimensions - rank) * slope * v + weighed.outside * slope * (weighed.level - slope)
 
     loaded = verdict.widened > _WIDENED_MATTERS * verdict.stated
-    widest = _WIDEST_SITE * (ue.gain + (verdict.loading if loaded else 0.0))
+    widest = WIDEST_SITE * (ue.gain + (verdict.loading if loaded else 0.0))
     ratio = min(max(variance / (dimensions * v), 0.0), widest / (widest + v))
     boost = 1 / (1 - ratio)
     combine(cavity[0], (slope - ratio) * boost, cavity[0], 0.0, cavity[0])
@@ -204,7 +204,7 @@ def rank_of(ue: UePrior, cell: CellPrior, v: float) -> int:
 def fitted_loading(powers: np.ndarray, whole: float, v: float, ue: UePrior, cell: CellPrior) -> float:
     """The loading that makes the cavity most likely. When it is white, that matches the cavity's mean power."""
     audible = _QUIET * (v - cell.noise) / math.sqrt(len(ue.variances))  # above the other UEs' interference
-    least = max(_LEAST_LOADING * ue.gain, cell.noise, 0.0 if ue.gain else audible)
+    least = max(LEAST_LOADING * ue.gain, cell.noise, 0.0 if ue.gain else audible)
     loading = max(min(whole / len(ue.variances) - v - ue.gain / 2, cell.most_loading), least)
     for _ in range(_LOADING_STEPS if _is_coloured(ue, cell) else 0):
         total = loading + ue.gain / 2
