@@ -38,12 +38,17 @@ def _blind(_: Simulation) -> dict[str, Any]:
 
 
 def _gains(simulation: Simulation) -> dict[str, Any]:
-    return {"covariances": None, "gains": np.einsum("nmm->n", simulation.covariances).real / simulation.scenario.antennas}
+    return {
+        "covariances": None,
+        "gains": np.einsum("nmm->n", simulation.covariances).real / simulation.scenario.antennas,
+    }
 
 
 def _white_channels(simulation: Simulation, block: Block, rng: np.random.Generator) -> np.ndarray:
     shape = block.channels.shape
-    white = (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) * np.sqrt(np.mean(np.abs(block.channels) ** 2) / 2)
+    white = (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) * np.sqrt(
+        np.mean(np.abs(block.channels) ** 2) / 2
+    )
     return block.y + simulation.pilots[:, block.active] @ (white - block.channels)
 
 
@@ -88,7 +93,9 @@ CASES = {
     "chains": Case(10, {"chain_spread_db": 20}),
     "transmit error": Case(15, {"evm": 0.175, "near_far_db": 30}),
     "transmit error, learning": Case(12, {"evm": 0.175, "near_far_db": 30}, lead=20),
-    "transmit error, 96 antennas": Case(5, {"ues": 100, "antennas": 96, "active": 6, "near_far_db": 30, "evm": 0.175}, _cold),
+    "transmit error, 96 antennas": Case(
+        5, {"ues": 100, "antennas": 96, "active": 6, "near_far_db": 30, "evm": 0.175}, _cold
+    ),
     "weak interferer": Case(30, {"interferers": 1}),
     "weak interferer, 8 dB": Case(30, {"interferers": 1, "snr_db": 8}),
     "loud interferer": Case(20, {"snr_db": 8, "interferers": 1, "interference_db": 30}),

@@ -54,10 +54,9 @@ def receive(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit
 
     reception = answer(diagnosis.capped(decision), options, diagnosis)
 
-    if not options.learn:
+    if not (options.learn and diagnosis.ceiling):
         return Result(reception, None, None)
-    observation = observe(decision) if diagnosis.shows_channels else None
-    return Result(reception, detection if diagnosis.shows_noise else None, observation)
+    return Result(reception, detection, observe(decision))
 
 
 def detect(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit = NO_LIMIT) -> Detection:

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+MOST_LISTED = 10  # in a warning
+
 
 def kind_of(warning: str) -> str:
     return warning.partition(":")[0]
 
 
-def listed(numbers: Sequence[int], most: int = 10) -> str:
+def listed(numbers: Sequence[int], most: int = MOST_LISTED) -> str:
     """For a warning."""
     return ", ".join(map(str, numbers[:most])) + (" and more" if len(numbers) > most else "")
 

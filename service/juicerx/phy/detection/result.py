@@ -8,6 +8,8 @@ import numpy as np
 from juicerx.phy.estimation.mmse import Posterior, joint_posterior
 from juicerx.phy.model.problem import Problem
 
+POSSIBLE = 1e-3  # confidence from which a UE gets an exact look
+
 _MOST_CANDIDATES = 4096  # UEs that keep a confidence, which bounds the estimator's memory whatever the block holds
 
 

@@ -8,7 +8,6 @@ from juicerx.phy.detection.result import Detection
 from juicerx.phy.model.problem import Problem
 from juicerx.phy.model.timing import TimingPrior
 
-_POSSIBLE = 0.2  # confidence from which a UE's aliases are looked for
 _NEAR = 0.8  # squared correlation that an alias has at the nearest point of the grid
 _SAME = 0.99  # and at its best offset
 _STEPS = 3  # of Gauss-Newton, to that offset
@@ -23,7 +22,7 @@ def alias_groups(detection: Detection) -> tuple[Problem, list[np.ndarray]]:
     prior, found = problem.timing, problem.row_modes
     assert prior is not None
     assert found is not None
-    possible = np.flatnonzero(detection.confidence > _POSSIBLE).tolist()
+    possible = np.flatnonzero(detection.confidence > 0.5).tolist()
     senders = np.array([row for row in possible if prior.likeness(row) > _NEAR])
     if not len(senders):
         return problem, []

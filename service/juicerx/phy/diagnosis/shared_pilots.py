@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from juicerx.phy.detection.result import Detection
+from juicerx.phy.detection.result import POSSIBLE, Detection
 from juicerx.phy.diagnosis.aliases import alias_groups
 from juicerx.phy.estimation.mmse import joint_posterior
 from juicerx.phy.kernels.despreading import despread
@@ -20,17 +20,12 @@ from juicerx.phy.kernels.records import SHARED
 from juicerx.phy.model.cell import Model
 from juicerx.phy.model.prior import cases_together
 from juicerx.phy.model.problem import Problem
-from juicerx.phy.reception import listed
+from juicerx.phy.reception import MOST_LISTED, listed
 
-_POSSIBLE = 1e-3  # confidence from which a group is looked into
 _BEAM = 4  # the most probable subsets of each size, which are extended by one more member
-_OUT_OF_REACH = 6.0  # nats behind the best subset, from which one is not extended
 _MOST_MEMBERS = 32  # of a group that may join a subset: those that match r best alone
 _MOST_SENDERS = 8  # on one pilot
 _TOLD_APART = 0.9  # probability of the best subset, given that someone sent, below which the reply warns
-_RIVAL = 0.1  # of the best member's confidence, from which another is named beside it
-_MOST_NAMED = 10  # groups in a warning
-_LOUDEST = 1e6  # gain over the noise, beyond which interference is nulled no better and rounding grows
 
 Subset = tuple[int, ...]  # sorted positions in a group
 
@@ -55,7 +50,7 @@ def split(detection: Detection, model: Model) -> Split:
     if (numbers := model.pilot_groups) is None:
         return Split(detection, [])
 
-    possible = np.flatnonzero(detection.confidence > _POSSIBLE)
+    possible = np.flatnonzero(detection.confidence > POSSIBLE)
     confidence = np.zeros(len(numbers))
     confidence[np.unique(numbers, return_index=True)[1]] = detection.confidence  # for now, on each group's first member
     whole = replace(
@@ -93,7 +88,7 @@ def _weighed(detection: Detection, groups: list[np.ndarray]) -> Split:
             best = subsets[1 + int(np.argmax(chances[1:]))]
             active[members[list(best)]] = True
             loadings[members[list(best)]] = problem.noise * group.case(best).loading / len(best)
-            rivals = members[confidence[members] > _RIVAL * confidence[members].max()]
+            rivals = members[confidence[members] > (1 - _TOLD_APART) * confidence[members].max()]
             if chances[1:].max() < _TOLD_APART * (1 - chances[0]) and len(rivals) > 1:
                 ambiguous.append(sorted(problem.model.ids[rivals].tolist()))
 
@@ -102,7 +97,7 @@ def _weighed(detection: Detection, groups: list[np.ndarray]) -> Split:
     found = replace(detection, problem=problem, confidence=confidence, posterior=posterior, groups=numbers)
     if not ambiguous:
         return Split(found, [])
-    named = "; ".join(map(listed, ambiguous[:_MOST_NAMED]))
+    named = "; ".join(map(listed, ambiguous[:MOST_LISTED]))
     return Split(found, [f"shared pilot: these UEs cannot be told apart, so their confidences are split: {named}"])
 
 
@@ -130,7 +125,7 @@ def _cavity(detection: Detection, members: np.ndarray) -> _Cavity:
     others = np.setdiff1d(np.flatnonzero(detection.confidence > 0.5), members)
     gains = problem.variances(others).mean(axis=1, keepdims=True) * problem.weights(others)
     signatures = np.concatenate([problem.pilots[members[:1]], problem.signatures(others)])
-    found = despread(problem.y, signatures, np.append(0, 1 / np.clip(gains, 1 / _LOUDEST, _LOUDEST)))
+    found = despread(problem.y, signatures, np.append(0, 1 / (gains + 1e-12)))
     return _Cavity(found.estimates[0] / math.sqrt(problem.noise), float(found.covariance[0, 0].real))
 
 
@@ -162,7 +157,7 @@ class _Group:
         members = [member for (member,) in latest[:_MOST_MEMBERS]]
         for _ in range(_MOST_SENDERS - 1):
             best = max(case.log_posterior for case in self._cases.values())
-            leading = [one for one in latest[:_BEAM] if self.case(one).log_posterior >= best - _OUT_OF_REACH]
+            leading = [one for one in latest[:_BEAM] if self.case(one).log_posterior >= best + math.log(POSSIBLE)]
             larger = {tuple(sorted([*one, member])) for one in leading for member in members if member not in one}
             latest = self._ranked(sorted(larger))
         return list(self._cases), softmax([case.log_posterior for case in self._cases.values()])

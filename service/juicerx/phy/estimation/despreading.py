@@ -5,7 +5,8 @@ import numpy as np
 from juicerx.phy.kernels.despreading import Despread, despread
 from juicerx.phy.model.problem import Problem
 
-LEAST_WEIGHT = 1e-4  # of a row mode, so that every UE's derivative modes can be divided out again
+LEAST_SPARE = 3  # rows that the active UEs must leave for least squares to show the noise
+_LEAST_WEIGHT = 1e-4  # of a row mode, so that every UE's derivative modes can be divided out again
 
 
 def ridges_of(problem: Problem, rows: np.ndarray) -> np.ndarray:
@@ -13,7 +14,7 @@ def ridges_of(problem: Problem, rows: np.ndarray) -> np.ndarray:
     ridges = np.zeros((len(rows), problem.modes_per_ue))
     if problem.row_modes is not None:
         gains = np.maximum(problem.variances(rows).mean(axis=1, keepdims=True), 1.0)
-        ridges[:, 1:] = 1 / (gains * np.maximum(problem.weights(rows)[:, 1:], LEAST_WEIGHT))
+        ridges[:, 1:] = 1 / (gains * np.maximum(problem.weights(rows)[:, 1:], _LEAST_WEIGHT))
     return ridges
 
 

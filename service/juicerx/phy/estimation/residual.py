@@ -11,13 +11,15 @@ from juicerx.phy.kernels.linalg import CONJUGATE, matmul, strongest_mode
 from juicerx.phy.kernels.records import Fit
 from juicerx.phy.kernels.simd import energy
 
-_DEVIATIONS = 4.0  # that each statistic may lie from its mean: about one false rejection in 10,000 blocks
+# Standard deviations from what noise alone gives, for every test of a block or of learning:
+DEVIATIONS = 4.0  # from which a statistic is suspect, as one in 10,000 is by chance
+CONTRADICTED = 5.0  # from which the model is taken to be wrong
+
 _ECHO_TAIL = 2.0  # added to the bound on an echo, whose few samples give it a long tail
 _TRACY_WIDOM = 1.5  # widths of that law's tail, for about the same rate
 _LEVEL_DEVIATIONS = 3.0  # allowed for a noise level that is estimated from the same block
 _POWER_STEPS = 4  # enough to tell a direction that stands out from one that does not
 _COPY_EXPONENT = 8  # on a correlation, so that only nearly parallel channels count
-_AUDIBLE_ERROR = 0.15  # of the weakest UE's energy, which the loudest one's transmit error must reach to matter
 
 
 class Whiteness(NamedTuple):
@@ -29,14 +31,11 @@ class Whiteness(NamedTuple):
     # of an interferer that lies along its own pilot.
     echo: float
     is_noise: bool  # it passes on all three, and has no strong direction either
-    near_far: bool  # the loudest UE's transmit error could reach the weakest one's level
 
 
 class _Structure(NamedTuple):
     peak: float  # the residual's largest squared singular value
     echo: float  # its largest energy along a detected UE's channel
-    weakest: float  # energy of a channel
-    loudest: float
 
 
 def noise_samples(fit: Fit) -> float:
@@ -57,10 +56,9 @@ def whiteness(fit: Fit) -> Whiteness:
     misfit = (misfit_of(fit) - 1) * math.sqrt(length * dimensions)
     power = math.log(fit.residual_energy / samples + 1e-9) * math.sqrt(samples)
     echo = (found.echo - spare) / math.sqrt(spare)
-    plain = found.peak < noise_edge(length, dimensions) and echo < _DEVIATIONS + _ECHO_TAIL / math.sqrt(spare)
-    is_noise = plain and max(misfit, abs(power)) <= _DEVIATIONS
-    near_far = MOST_EVM**2 / length * found.loudest > _AUDIBLE_ERROR * found.weakest
-    return Whiteness(misfit, power, echo, is_noise, near_far)
+    plain = found.peak < noise_edge(length, dimensions) and echo < DEVIATIONS + _ECHO_TAIL / math.sqrt(spare)
+    is_noise = plain and max(misfit, abs(power)) <= DEVIATIONS
+    return Whiteness(misfit, power, echo, is_noise)
 
 
 def noise_edge(rows: Any, columns: Any) -> Any:
@@ -70,7 +68,7 @@ def noise_edge(rows: Any, columns: Any) -> Any:
 
 def channel_edge(dimensions: int) -> float:
     """Above the energy of one row of unit noise."""
-    return dimensions + _DEVIATIONS * math.sqrt(dimensions)
+    return dimensions + DEVIATIONS * math.sqrt(dimensions)
 
 
 def standing_out(values: np.ndarray, spare: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,13 +112,9 @@ def _structure(residual: np.ndarray, channels: np.ndarray) -> _Structure:
     echoes = np.empty((len(channels), length), residual.dtype)
     matmul(echoes, channels, residual.T.copy(), CONJUGATE)
     echo = 0.0
-    weakest = np.inf
-    loudest = 0.0
     for k in range(len(channels)):
         strength = energy(channels[k])
         echo = max(echo, energy(echoes[k]) / (strength + 1e-30))
-        weakest = min(weakest, strength)
-        loudest = max(loudest, strength)
     left = np.empty((1, length), residual.dtype)
     right = np.empty((1, dimensions), residual.dtype)
-    return _Structure(float(strongest_mode(residual, left, right, _POWER_STEPS)), echo, weakest, loudest)
+    return _Structure(float(strongest_mode(residual, left, right, _POWER_STEPS)), echo)

@@ -15,10 +15,11 @@ import numpy as np
 
 from juicerx.phy.detection import ep
 from juicerx.phy.detection.result import Detection
-from juicerx.phy.estimation.despreading import despread_ues
+from juicerx.phy.estimation.despreading import LEAST_SPARE, despread_ues
 from juicerx.phy.estimation.transmit_error import without_transmit_error
 from juicerx.phy.learning import noise_fit
 from juicerx.phy.learning.residuals import NoiseSample, Residuals
+from juicerx.phy.learning.snapshots import SURE
 from juicerx.phy.model.cell import Model
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.noise import Noise
@@ -26,21 +27,18 @@ from juicerx.phy.model.problem import Problem
 from juicerx.phy.model.whitening import Whitener
 
 BATCH = 8  # sampled blocks between two reviews
-_TESTED = 16  # the latest sampled blocks, which are held against the noise in use
+_TESTED = 2 * BATCH  # the latest sampled blocks, which are held against the noise in use
 _MOST_BLOCKS = 128  # that an estimate rests on. With ten spare symbols each, 20 antennas then lose 0.07 dB.
 _MOST_BYTES = 16 << 20  # of those
 _ENOUGH_TRANSMISSIONS = 20  # per antenna, for the mean covariance
 
 _GROSS = 0.7  # rms log-ratio of eigenvalues, 3 dB, from which earlier samples are of another noise
 
-_SURE = 0.8  # confidence from which a UE is projected out. False alarms would absorb the noise that they should show.
 _MOST_MISSED = 0.1  # of the noise: the energy that undecided UEs may be expected to leave in a sample
 
 _AUDIBLE_MODE = 0.3  # of the noise: the power from which a weak row mode is projected out too
-_LEAST_FREE = 4  # symbols
 
-_STRIDE = 32  # a settled cell samples one block in this many
-_EAGER_BLOCKS = 128  # for which every block is sampled, at first and after a change, unless a given noise holds
+_STRIDE = 32  # a settled cell samples one block in this many. At first and after a change it samples them all.
 _TROUBLED_RUN = 3  # blocks in a row that needed their own noise, after which every block is sampled too
 
 
@@ -85,7 +83,7 @@ class Reason(Enum):
     """Why the background is fitted again. Its value is how many blocks of the history that keeps."""
 
     CHANGED = 0  # the latest blocks have quite another noise
-    DRIFTED = 2 * BATCH  # they contradict it mildly
+    DRIFTED = _TESTED  # they contradict it mildly
     OUTGROWN = _MOST_BLOCKS  # there are now twice as many samples as it rests on
 
 
@@ -122,7 +120,7 @@ class Sampler:
                 self._noise = background.noise
                 if background.blocks == 0:  # an operator has restated it, which voids what came before
                     self._pending, self._fresh, self._blocks = [], 0, 0
-            early = self._blocks < (_TESTED if background.noise.source == "given" else _EAGER_BLOCKS)
+            early = self._blocks < (_TESTED if background.noise.source == "given" else _MOST_BLOCKS)
             eager = early or self._troubled >= _TROUBLED_RUN
             wanted = eager or self._blocks % _STRIDE == 0
             self._blocks += 1
@@ -154,9 +152,9 @@ def _sample_of(y: np.ndarray, detection: Detection, noise: Noise) -> NoiseSample
     """None if the block does not show its noise. At a low SNR, missed UEs must not make white noise look coloured."""
     detection = ep.second_opinion(detection)
     problem, confidence = detection.problem, detection.confidence
-    rows = (confidence > _SURE).nonzero()[0]
+    rows = (confidence > SURE).nonzero()[0]  # false alarms would absorb the noise that they should show
     powers = problem.model.gains / problem.unit + problem.loadings
-    missed = np.dot(confidence * (confidence <= _SURE), powers) / len(y)
+    missed = np.dot(confidence * (confidence <= SURE), powers) / len(y)
     misleading = missed > _MOST_MISSED * problem.noise and not detection.stated and noise.is_diagonal
     if len(rows) >= len(y) or not y.any() or misleading:
         return None
@@ -173,7 +171,7 @@ def _sample_of(y: np.ndarray, detection: Detection, noise: Noise) -> NoiseSample
 def _audible_row_modes(problem: Problem, rows: np.ndarray, powers: np.ndarray) -> np.ndarray:
     """The UEs' weak row modes that would pass for noise, loudest first, as far as some symbols stay free."""
     levels = (problem.weights(rows)[:, 1:] * powers[:, None]).ravel() / problem.noise
-    order = np.argsort(-levels)[: max(len(problem.y) - len(rows) - _LEAST_FREE, 0)]
+    order = np.argsort(-levels)[: max(len(problem.y) - len(rows) - LEAST_SPARE, 0)]
     higher = np.delete(problem.signatures(rows), slice(None, None, problem.modes_per_ue), axis=0)
     modes = higher[order[levels[order] > _AUDIBLE_MODE]]
     return modes / (np.linalg.norm(modes, axis=1, keepdims=True) + 1e-30)

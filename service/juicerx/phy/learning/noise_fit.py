@@ -5,16 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from juicerx.phy.estimation.residual import noise_edge, standing_out
+from juicerx.phy.estimation.residual import CONTRADICTED, DEVIATIONS, noise_edge, standing_out
 from juicerx.phy.learning.covariance_fit import sampling_deviation
 from juicerx.phy.learning.residuals import Residuals
 from juicerx.phy.model.noise import Noise
 from juicerx.phy.model.whitening import square_roots
 
-_CONTRADICTED = 5.0  # standard deviations
-_STRUCTURED = 3.0  # standard deviations, from which a simpler structure is given up
-_HARMLESS_COLOUR = 0.1  # rms relative error in the noise's eigenvalues. Missed UEs leave about half of it at 5 dB.
-_HARMLESS_LEVEL = 1.2  # ratio of levels
+_HARMLESS = 0.1  # rms relative error in the noise's colour, and twice that in its level. Missed UEs leave half at 5 dB.
 _FIT_ERROR = 1.5  # a fit's squared error over a plain sample's, for its loading and the outliers that it left out
 _ROWS_PER_ANTENNA = 1.5  # below which only a diagonal covariance is fitted
 _LOADING = 0.3  # of a low eigenvalue, times antennas over rows
@@ -30,7 +27,6 @@ _LIKE_A_PILOT = 0.9  # squared correlation, from which an offset is a UE that al
 
 _STUCK = 1e-8  # of the usual antenna's noise power
 _NO_SIGNAL = 0.05  # of the usual antenna's signal power, which a dead one must be known to stay below
-_SIGNAL_DEVIATIONS = 4.0
 
 _FAINT = 0.05  # of the lower quartile of the transmissions' gains
 _FIRST_WHITE = 0.5  # its further share of white before any transmission
@@ -60,7 +56,7 @@ def contradiction(residuals: Residuals, noise: Noise) -> float:
         return 0.0
     squared = np.mean(np.log(np.linalg.eigvalsh(_simplest(sample)).clip(1e-30)) ** 2)
     by_chance = len(sample.covariance) * (1 / sample.rows + 1 / (noise.samples or math.inf))
-    return math.sqrt(max(squared - by_chance, _HARMLESS_COLOUR**2))
+    return math.sqrt(max(squared - by_chance, _HARMLESS**2))
 
 
 def fit_noise(residuals: Residuals, pilots: np.ndarray) -> Noise:
@@ -87,7 +83,7 @@ def fit_mean_covariance(residuals: Residuals, noise: Noise) -> np.ndarray | None
     received = _gram(signal * np.sqrt(weights)[:, None, None])
     noise_part = weights @ residuals.active * noise.covariance
     gain = np.trace(received - noise_part).real / antennas
-    if not gain > 0 or _excess(np.linalg.solve(gain * np.eye(antennas) + noise_part, received), count) < _CONTRADICTED:
+    if not gain > 0 or _excess(np.linalg.solve(gain * np.eye(antennas) + noise_part, received), count) < CONTRADICTED:
         return None
     values, vectors = np.linalg.eigh((received - noise_part) / gain)
     white = _LEAST_WHITE + _FIRST_WHITE * antennas / (antennas + count)
@@ -119,19 +115,19 @@ def _differs_from_unit(sample: _Sample, fitted_rows: int | None) -> bool:
     size = len(sample.covariance)
     rows = 1 / (1 / sample.rows + _FIT_ERROR / (fitted_rows or math.inf))
     level = np.trace(sample.covariance).real / size + 1e-300
-    if abs(math.log(level)) > max(math.log(_HARMLESS_LEVEL), _CONTRADICTED / math.sqrt(rows * size)):
+    if abs(math.log(level)) > max(2 * _HARMLESS, CONTRADICTED / math.sqrt(rows * size)):
         return True
-    return _excess(sample.covariance / level, rows, _HARMLESS_COLOUR) > _CONTRADICTED
+    return _excess(sample.covariance / level, rows, _HARMLESS) > CONTRADICTED
 
 
 def _simplest(sample: _Sample) -> np.ndarray:
     """White if the sample allows that, else diagonal if it allows that, else the sample with its diagonal loaded."""
     size, powers = len(sample.covariance), sample.covariance.diagonal().real
-    if _excess(sample.covariance / powers.mean(), sample.rows, _HARMLESS_COLOUR) < _STRUCTURED:
+    if _excess(sample.covariance / powers.mean(), sample.rows, _HARMLESS) < DEVIATIONS:
         return powers.mean() * np.eye(size)
     scales = np.sqrt(np.outer(powers, powers))
     correlation = sample.covariance / scales
-    if _excess(correlation, sample.rows, _HARMLESS_COLOUR) < _STRUCTURED or sample.rows < _ROWS_PER_ANTENNA * size:
+    if _excess(correlation, sample.rows, _HARMLESS) < DEVIATIONS or sample.rows < _ROWS_PER_ANTENNA * size:
         return np.diag(powers)
     values, vectors = np.linalg.eigh(correlation)
     # A sample spreads its eigenvalues, and its inverse is too large by rows / (rows - size).
@@ -211,7 +207,7 @@ def _dead_antennas(residuals: Residuals, offset: np.ndarray | None, rows: np.nda
     noise = np.sum(np.abs(rows) ** 2, axis=(0, 1)) / residuals.spare.sum()
     count = residuals.active.sum()
     signal = np.sum(np.abs(residuals.signal(offset)) ** 2, axis=(0, 1)) - count * noise
-    margin = _SIGNAL_DEVIATIONS * noise * math.sqrt(count * (1 + count / residuals.spare.sum()))
+    margin = DEVIATIONS * noise * math.sqrt(count * (1 + count / residuals.spare.sum()))
     deaf = signal <= margin
     sure = np.isin(np.arange(len(noise)), known) | (margin < _NO_SIGNAL * np.median(signal))
     stuck = np.var(residuals.y, axis=(0, 1)) < _STUCK * np.max(np.var(residuals.y, axis=(0, 1)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.estimation.despreading import despread_ues
+from juicerx.phy.estimation.residual import DEVIATIONS
 from juicerx.phy.kernels.despreading import Despread
 from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, matmul
@@ -16,13 +17,10 @@ from juicerx.phy.kernels.simd import energy
 from juicerx.phy.learning import timing
 from juicerx.phy.model.whitening import Whitener
 
-SURE = 0.9  # confidence from which a UE's snapshot is kept
+SURE = 0.9  # confidence from which a UE is learned from
 
 _MOST_BOOST = 30.0  # of the noise, by despreading against the other pilots
-# In standard deviations of what noise alone would give:
-_LEFT_OVER = 4.0  # the most that the residual may exceed the noise by
-_AUDIBLE = 2.0  # the least that a snapshot must exceed its noise by
-_ECHO = 3.5  # the most that the residual may hold along a snapshot. More means that its sender has another pilot.
+_AUDIBLE = 2.0  # standard deviations by which a snapshot must exceed its noise. More would keep only the loud ones.
 
 
 class Observation(NamedTuple):
@@ -84,7 +82,7 @@ def _trusted(despread: Despread, confidence: np.ndarray, scales: np.ndarray, sta
     echoes = np.empty((count, length), residual.dtype)
     matmul(echoes, snapshots, residual.T.copy(), CONJUGATE)
     noise = energy(residual.reshape(residual.size)) / (spare * dimensions)
-    only_noise = noise < stated_noise * (1 + _LEFT_OVER / math.sqrt(spare * dimensions))
+    only_noise = noise < stated_noise * (1 + DEVIATIONS / math.sqrt(spare * dimensions))
 
     places, noises, weights = np.empty(count, np.int64), np.empty(count), np.empty(count)
     kept = 0
@@ -92,7 +90,7 @@ def _trusted(despread: Despread, confidence: np.ndarray, scales: np.ndarray, sta
         boost = despread.covariance[k * modes_per_ue, k * modes_per_ue].real
         strength = energy(snapshots[k])
         audible = strength > (dimensions + _AUDIBLE * math.sqrt(dimensions)) * boost * noise
-        own = energy(echoes[k]) <= (spare + _ECHO * math.sqrt(spare)) * stated_noise * strength
+        own = energy(echoes[k]) <= (spare + DEVIATIONS * math.sqrt(spare)) * stated_noise * strength  # no echo
         if confidence[k] > SURE and boost < _MOST_BOOST and audible and own:
             places[kept] = k
             noises[kept] = noise * boost * scales[k] ** 2

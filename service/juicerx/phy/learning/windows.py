@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from juicerx.phy.estimation.residual import CONTRADICTED
 from juicerx.phy.kernels.threads import parts
 from juicerx.phy.learning import moments
 from juicerx.phy.learning.covariance_fit import contradictions, estimate
@@ -14,7 +15,6 @@ from juicerx.phy.model.ues import Ue
 
 _FEWEST = 3  # snapshots before anything is concluded; fewer wait for later windows
 _MEMORY = 400  # snapshots that a UE's history counts for at most, so that slow drift is followed
-_CONTRADICTED = 5.0  # standard deviations, from which a covariance is fitted again and its history counts for little
 _MOVED = 12.0  # standard deviations, from which the history is dropped
 _GROWTH = 1 / 3  # a learned covariance is refitted once this share of its history is new
 
@@ -95,13 +95,13 @@ def _judge(memories: Memories, rows: np.ndarray, ues: Sequence[Ue], shape: np.nd
         lately[known] = contradictions(covariances, recent[known], shape)
 
     fresh = recent[:, COUNT]
-    kept = np.select([lately > _MOVED, lately > _CONTRADICTED], [0, fresh], np.maximum(fresh, _MEMORY))
+    kept = np.select([lately > _MOVED, lately > CONTRADICTED], [0, fresh], np.maximum(fresh, _MEMORY))
     history = history * np.minimum(kept / np.maximum(history[:, COUNT], 1), 1)[:, None] + recent
     unused = memories.unused[rows] + fresh
     due = unused >= _GROWTH * history[:, COUNT]
     if given.any():
-        due[given] = contradictions(covariances[given[known]], history[given], shape) > _CONTRADICTED
-    due |= lately > _CONTRADICTED
+        due[given] = contradictions(covariances[given[known]], history[given], shape) > CONTRADICTED
+    due |= lately > CONTRADICTED
     memories.unused[rows] = np.where(due, 0, unused)
     memories.history[rows] = history
     memories.recent[rows] = 0

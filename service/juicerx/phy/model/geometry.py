@@ -7,12 +7,12 @@ with the *offset* theta in radians rms. Around that ramp, a UE's channel over th
     H = sum_q (pilot * ramps * b_q) x_q^T,        x_q ~ CN(0, weight_q R), independent
 
 Mode 0 has b = 1. Then comes b = c for each axis, which is the ramp's derivative and covers what is unknown of the
-offset. The leading eigenvectors of what a wide delay profile leaves beyond those follow, for delay spread.
+offset. The leading eigenvectors of what else a wide delay profile holds follow, for delay spread.
 So Cov(H) = T (x) R, with T of low rank.
 
-On an OFDM grid, a frequency offset also turns the phase within a symbol, which leaks each subcarrier into the others. On
-a Zadoff-Chu pilot that is a copy at another cyclic shift. So where a symbol has subcarriers to spare, the leaks of the
-first two modes are modes too. They are no multiples of the pilot, so their b is zero, and only the kernels make them.
+On an OFDM grid, a frequency offset also turns the phase within a symbol, which leaks each subcarrier into the others.
+On a Zadoff-Chu pilot that is a copy at another cyclic shift. So where a symbol has subcarriers to spare, the leaks of
+the first two modes are modes too. They are no multiples of the pilot, so their b is zero. Only the kernels make them.
 
 Consecutive samples are ramped over frequency in their DFT, and over time after transforming back.
 """

@@ -13,8 +13,8 @@ from juicerx.phy.kernels.records import Prior
 Rates = float | tuple[float, ...] | None  # one for all UEs, or one per id, or none stated
 
 LEAST_RATE, MOST_RATE = 1e-9, 0.999
+FITTING_COST = 3.0  # nats charged for each number that is fitted to the block: a loading, a level, a power or a width
 
-_LOADING_COST = 3.0  # nats charged for fitting a loading to the block
 _MOST_ACTIVE = 0.4  # share of UEs that may count as active, so that no evidence never means "active"
 _VAGUE = 0.1, 1.0  # the beta prior where no rate is stated, as counts of active and silent UEs seen before
 
@@ -65,4 +65,4 @@ def cases_together(prior: Prior, rows: np.ndarray, mismatch: np.ndarray) -> tupl
 
 def _cases(tilts: np.ndarray, mismatch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     with np.errstate(divide="ignore"):
-        return np.log(tilts * (1 - mismatch)), np.log(tilts * mismatch) - _LOADING_COST
+        return np.log(tilts * (1 - mismatch)), np.log(tilts * mismatch) - FITTING_COST

@@ -19,7 +19,8 @@ _SINGLE_RANGE = 5e3
 # Eigenvectors are kept in single precision, so noise is never taken to lie further below the signal than this.
 _DOUBLE_RANGE = 1e10
 _LEAST_UNIT = 1e-200  # for an all-zero block in a cell that knows nothing
-_PAPER_ANTENNAS = 20
+PAPER_ANTENNAS = 20
+BUSY = 0.75  # active UEs per pilot symbol, from which they leave too little to show the noise
 _NO_PENALTIES = np.zeros(0)
 
 
@@ -89,7 +90,7 @@ class Problem:
     def load_of(self, transmitters: int) -> float:
         """Transmitters per pilot symbol, at the paper's 20 antennas. More antennas carry more, as their square root."""
         length, dimensions = self.y.shape
-        return transmitters / length / math.sqrt(max(dimensions / _PAPER_ANTENNAS, 1))
+        return transmitters / length / math.sqrt(max(dimensions / PAPER_ANTENNAS, 1))
 
     def with_noise(self, noise: float, known: bool) -> "Problem":
         """Under another noise variance, in the precision that it needs."""

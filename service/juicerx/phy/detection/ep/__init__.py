@@ -12,7 +12,6 @@ from juicerx.phy.detection.ep import mistakes, rivals
 from juicerx.phy.detection.ep.effort import Budget, Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
 from juicerx.phy.detection.ep.proposal import propose
-from juicerx.phy.detection.ep.pursuit import pursue
 from juicerx.phy.detection.ep.search import accept, check, search_further
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.model.problem import Problem
@@ -25,17 +24,15 @@ ALTERNATIVES = (
     mistakes.unannounced_offsets,
     mistakes.other_layout,
     rivals.noise_level,
-    rivals.loose_covariances,
     rivals.block_noise,
 )
-
-_OUT_OF_REACH = 30.0  # nats behind a searched hypothesis, from which a rival is not searched too
 
 
 def detect(problem: Problem, *, damping: float = 0.7, max_iterations: int = 30, search_steps: int = 40) -> Detection:
     """`damping` is the weight of each new site. `search_steps` bounds a round of the exact search; 0 is none."""
     effort = Effort(damping, max_iterations, search_steps, Budget(problem))
-    stated = _under_the_cells_model(problem, effort)
+    proposal = propose(problem, effort)
+    stated = accept(proposal) or check(proposal, effort)
     if stated.convincing():
         return search_further(stated, effort).detection()
 
@@ -52,17 +49,6 @@ def second_opinion(detection: Detection) -> Detection:
         return detection
     problem = detection.problem
     return detect(replace(problem, loadings=np.zeros(len(problem.loadings))), search_steps=0)
-
-
-def _under_the_cells_model(problem: Problem, effort: Effort) -> Hypothesis:
-    """If the proposal has run away, it starts again from a greedy guess."""
-    proposal = propose(problem, effort)
-    found = accept(proposal) or check(proposal, effort)
-    ran_away = len(found.posterior.rows) >= len(problem.y) and not found.converged
-    if not (ran_away and effort.budget.allows()) or problem.timing or (start := pursue(problem)) is None:
-        return found
-    again = check(propose(problem, replace(effort, damping=effort.damping / 2), start=start), effort)
-    return max(found, again, key=Hypothesis.evidence)
 
 
 def _alternatives(problem: Problem, stated: Hypothesis, effort: Effort) -> list[Hypothesis]:
@@ -82,7 +68,7 @@ def _winner(stated: Hypothesis, rival: Hypothesis | None, effort: Effort) -> Hyp
         return search_further(stated, effort)
     if rival.worth_searching or rival.evidence() <= stated.evidence():
         stated = search_further(stated, effort)
-        if stated.convincing() or rival.evidence() < stated.evidence() - _OUT_OF_REACH:
+        if stated.convincing():
             return stated
         rival = search_further(rival, effort)
-    return rival.beside(stated) if rival.evidence() > stated.evidence() else stated.beside(rival)
+    return max(stated, rival, key=Hypothesis.evidence)

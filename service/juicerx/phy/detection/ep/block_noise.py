@@ -2,11 +2,11 @@
 
 In the cell's whitened coordinates, one row of the block's noise has covariance
 
-    level * (I + sum_j p_j a_j a_j^H).
+    level I + the active UEs' transmit error + sum_j p_j a_j a_j^H.
 
-A signature a_j is an active UE's own channel, through which its transmit error arrives, or the channel of an interferer
-that sends in this block alone. The level and the powers p_j are fitted to what least squares leaves. The block and the
-covariances are then whitened again, just as for the cell's own noise.
+A signature a_j is the channel of an interferer that sends in this block alone. The level, the EVM and the powers p_j
+are fitted to what least squares leaves. The block and the covariances are then whitened again, just as for the cell's
+own noise.
 """
 
 import math
@@ -16,22 +16,19 @@ from typing import NamedTuple
 import numpy as np
 
 from juicerx.phy.detection.ep.effort import CALL, Budget
-from juicerx.phy.detection.ep.separation import LEAST_SPARE, Interferers, Separated, interferers_in, separate
+from juicerx.phy.detection.ep.separation import Interferers, Separated, interferers_in, separate
+from juicerx.phy.estimation.despreading import LEAST_SPARE
 from juicerx.phy.estimation.mmse import joint_posterior
 from juicerx.phy.estimation.transmit_error import MOST_EVM, transmit_error
 from juicerx.phy.model.cell import Model
+from juicerx.phy.model.prior import FITTING_COST
 from juicerx.phy.model.problem import Problem
 
-_USUAL_EVM = 0.1  # where the fit starts
-_FIT_STEPS = 12
-_POOLING = 2.0  # rows' worth of trust that one UE's transmit error is like the others'
+_FIT_STEPS = 6
 _LEAST_LEVEL = 1e-4  # of the first estimate
 
-# What the fitted parts cost a hypothesis, in nats.
-_TRANSMIT_ERROR_COST = 6.0
-_SIGNATURE_COST = 3.0  # for an interferer's power, beside the cost of its direction
-# The most that comes off the latter, since interferers mostly come from our own sector. A UE without a covariance gets
-# no such credit, so beside those an interferer gets none either.
+# The most nats that come off the price of an interferer's direction, since interferers mostly come from our own sector.
+# A UE without a covariance gets no such credit, so beside those an interferer gets none either.
 _SECTOR_CREDIT = 15.0
 
 # What the fit costs the budget: in calls from Python, and per decomposed covariance in its dimensions cubed.
@@ -40,7 +37,6 @@ _DECOMPOSITION = 30
 
 _AT_RISK = 4.0  # a UE's whitened energy over the log-determinant of its prior, below which it might look silent
 _MOST_DECOMPOSED = 48  # covariances in one block, or twice the guessed UEs. More change no decisions.
-_DECOMPOSITION_BUDGET = 3e7  # those times dimensions cubed: about a fifth of a second
 
 
 @dataclass(frozen=True)
@@ -56,7 +52,7 @@ class BlockNoise:
 class _Fit(NamedTuple):
     level: float  # over the first estimate
     shape: np.ndarray  # (D, D), the covariance over the level
-    evms: np.ndarray  # (K,), or empty
+    evm: float
     log_likelihood: float  # of the residual
     price: float  # nats
 
@@ -83,13 +79,13 @@ def fit_block_noise(problem: Problem, rows: np.ndarray, budget: Budget) -> Block
 
     before = problem.model.whitener
     after = before.for_shape(before.unwhitened_covariance(fit.shape))
-    model = problem.model.under(after, _worth_decomposing(problem, despread.rows, fit.shape))
+    model = problem.model.under(after, _worth_decomposing(problem, despread.rows, fit.shape, budget))
     cost = fit.price + len(problem.y) * float(np.linalg.slogdet(fit.shape)[1])
     budget.pay(_DECOMPOSITION * np.count_nonzero(model.slots) * problem.y.shape[1] ** 3)
     share = None
     if distorted:
         channels = after.whitened(before.unwhitened(despread.channels))
-        share = transmit_error(channels, fit.evms, len(problem.y)) / fit.level
+        share = transmit_error(channels, fit.evm, len(problem.y)) / fit.level
         model, price = _anchored(model, problem, despread, interferers)
         cost += price
     return BlockNoise(
@@ -103,43 +99,30 @@ def fit_block_noise(problem: Problem, rows: np.ndarray, budget: Budget) -> Block
 
 
 def _fit(despread: Separated, interferers: Interferers, credit: float, distorted: bool) -> _Fit:
-    """The most likely level and powers, by the likelihood's fixed-point rule. A UE's power is its squared EVM."""
+    """The most likely level, EVM and interferers' powers, by the likelihood's fixed-point rule."""
     spare, (length, dimensions) = despread.spare, despread.residual.shape
-    count = len(despread.rows) if distorted else 0
-    signatures = np.concatenate([despread.channels[:count] / math.sqrt(length), interferers.signatures])
-    powers = np.concatenate([np.full(count, _USUAL_EVM**2), np.ones(len(interferers.signatures))])
-    level = 1.0
+    signatures = interferers.signatures
+    parts = [np.eye(dimensions), *(signatures[:, :, None] * signatures[:, None].conj())]
+    if distorted:
+        parts.append(transmit_error(despread.channels, MOST_EVM, length))
+    shapes = np.array(parts)
+    powers = np.ones(len(shapes))
     sample = despread.residual.T @ despread.residual.conj() / spare
-
-    def covariance() -> np.ndarray:
-        return level * np.eye(dimensions) + (signatures.T * powers) @ signatures.conj()
-
-    for _ in range(_FIT_STEPS if len(signatures) else 1):
-        inverse = np.linalg.inv(covariance())
-        squeezed = inverse @ sample @ inverse
+    for _ in range(_FIT_STEPS if len(shapes) > 1 else 1):
+        inverse = np.linalg.inv(np.tensordot(powers, shapes, 1))
         # In a block without noise, rounding can make these negative.
-        seen = np.abs(np.vecdot(signatures, signatures @ squeezed.T).real)
-        expected = np.abs(np.vecdot(signatures, signatures @ inverse.T).real) + 1e-30
-        information = spare * (powers * expected)[:count] ** 2 + 1e-30  # on each UE's log power
-        powers = powers * seen / expected
-        if count:
-            common = np.average(powers[:count], weights=information)
-            pooled = (information * powers[:count] + _POOLING * common) / (information + _POOLING)
-            powers[:count] = np.minimum(pooled, MOST_EVM**2)
-        level = max(level * np.trace(squeezed).real / np.trace(inverse).real, _LEAST_LEVEL)
+        seen, expected = np.abs(np.tensordot([inverse @ sample @ inverse, inverse], shapes.conj(), ([1, 2], [1, 2])))
+        powers *= seen / (expected + 1e-30)
+        powers[0] = max(powers[0], _LEAST_LEVEL)
+        powers[-1] = min(powers[-1], 1.0) if distorted else powers[-1]
 
-    found = covariance()
+    found, level = np.tensordot(powers, shapes, 1), float(powers[0])
     log_likelihood = -spare * (np.trace(np.linalg.solve(found, sample)).real + np.linalg.slogdet(found)[1])
     strengths = np.sum(np.abs(interferers.signatures) ** 2, axis=1) / level
     directions = (dimensions - 1) * np.log1p(spare * strengths / dimensions)
-    price = np.sum(directions - np.minimum(directions / 2, credit) + _SIGNATURE_COST)
-    return _Fit(
-        level,
-        found / level,
-        np.sqrt(powers[:count]),
-        float(log_likelihood),
-        float(price + distorted * _TRANSMIT_ERROR_COST),
-    )
+    price = np.sum(directions - np.minimum(directions / 2, credit) + FITTING_COST) + distorted * 2 * FITTING_COST
+    evm = MOST_EVM * math.sqrt(powers[-1]) * distorted
+    return _Fit(level, found / level, evm, float(log_likelihood), float(price))
 
 
 def _anchored(model: Model, problem: Problem, despread: Separated, interferers: Interferers) -> tuple[Model, float]:
@@ -170,9 +153,10 @@ def _powers(problem: Problem, rows: np.ndarray, channels: np.ndarray) -> np.ndar
     return powers
 
 
-def _worth_decomposing(problem: Problem, rows: np.ndarray, shape: np.ndarray) -> np.ndarray | None:
+def _worth_decomposing(problem: Problem, rows: np.ndarray, shape: np.ndarray, budget: Budget) -> np.ndarray | None:
     """The guessed UEs and those that best match what they leave. In a small cell None, for all."""
-    most = max(min(int(_DECOMPOSITION_BUDGET / len(shape) ** 3), _MOST_DECOMPOSED), 2 * len(rows))
+    affordable = int(budget.left / (_DECOMPOSITION * len(shape) ** 3))
+    most = max(min(affordable, _MOST_DECOMPOSED), 2 * len(rows))
     if most >= len(problem.pilots):
         return None
     matched = problem.pilots.conj() @ joint_posterior(problem, rows).residual

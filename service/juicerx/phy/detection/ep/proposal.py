@@ -9,13 +9,12 @@ from juicerx.phy.detection.ep.effort import CALL, Effort
 from juicerx.phy.detection.ep.kernels.offset_sites import Search
 from juicerx.phy.detection.ep.kernels.propagation import Outcome, Settings, propagate_flat, propagate_with_offsets
 from juicerx.phy.detection.result import most_confident
-from juicerx.phy.model.problem import Problem
+from juicerx.phy.model.problem import PAPER_ANTENNAS, Problem
 
 # Real noise has longer tails than Gaussian noise, and a fitted gain fits them. So a faint UE pays this many nats, which
 # is about 1 dB of sensitivity at 20 antennas, until it has a covariance of its own.
 _FAINT_COST = 15.0
 _FLAT = 0.2  # of the noise: the most power in any UE's weak row modes that the proposal may ignore
-_TUNED_DIMENSIONS = 20
 _NO_GUESS = np.zeros(0)
 
 
@@ -60,9 +59,9 @@ def propose(problem: Problem, effort: Effort, most_interferers: int = 0, start: 
 def _leeway(problem: Problem) -> float:
     """Many antennas measure a cavity's power sharply, and need less caution. Not so if the channels are directional."""
     dimensions = problem.y.shape[1]
-    if dimensions <= _TUNED_DIMENSIONS:
+    if dimensions <= PAPER_ANTENNAS:
         return 1.0
-    return min(max(_TUNED_DIMENSIONS / dimensions, 2 * (1 - problem.model.filled_share)), 1.0)
+    return min(max(PAPER_ANTENNAS / dimensions, 2 * (1 - problem.model.filled_share)), 1.0)
 
 
 def _doubting_faint_ues(proposal: Proposal) -> Proposal:

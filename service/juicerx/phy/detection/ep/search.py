@@ -10,6 +10,7 @@ from juicerx.phy.detection.ep.hypothesis import Hypothesis
 from juicerx.phy.detection.ep.kernels.offset_sites import WITH_A_SITE
 from juicerx.phy.detection.ep.kernels.walk import Candidates, Verdict, Wandering, walk_sets
 from juicerx.phy.detection.ep.proposal import Proposal
+from juicerx.phy.detection.result import POSSIBLE
 from juicerx.phy.estimation.mmse import (
     Posterior,
     Table,
@@ -20,25 +21,14 @@ from juicerx.phy.estimation.mmse import (
 )
 from juicerx.phy.model.problem import Problem
 
-_POSSIBLE = expit(-8.0)  # confidence from which a UE gets an exact look
 _WITH_A_SITE = expit(WITH_A_SITE)
-_PLAUSIBLE = 0.1  # the same, when the table would otherwise be too large
 _MARGINAL = 0.25  # distance of a confidence from 0.5, within which even a small correction may change the decision
 # Strong modes. The cost is cubic in them, and larger tables mostly polish the false alarms that a wrong noise causes.
 _LARGEST_TABLE = 480
 _SHORT_WALK = 6  # a round of the search has this many times the check's random steps, which only calibrate confidences
-_OVERTURNED = 0.8  # change in a confidence that shows the proposal to be unreliable
-_SLOW_SEARCH = 9  # iterations, from which a search over offsets has often left a false alarm in a true UE's place
-# Loads, as `Problem.load_of` counts them.
-_LIGHT = 0.7  # up to which the check does not change what propagation has decided
-_CROWDED = 1.0  # from which propagation alone is not to be trusted
 
 _ITERATIVE_PASSES = 30  # over the modes, for the estimate of a set that is too large for a table
-_ROUNDS = 4
-_LARGEST_SEARCH = 900  # strong modes of the active UEs: a round then takes some tenths of a second
 _OUTSIDERS = 12  # UEs that may join a round. A missed UE is nearly always among the first seven.
-_MOST_OUTSIDERS = 24  # in deep overload, where two may join for each active UE beyond the pilot length
-_HOPELESS = -6.0  # the least log-likelihood ratio of an outsider
 _ROUGH = 2.0  # see `Table`. A round needs no estimate, and is a quarter quicker without its weakest modes.
 _SCREEN_ENTRIES = 3e6  # in the arrays of `_screen`. A large cell screens only the UEs that best match the residual.
 
@@ -48,16 +38,16 @@ _GUMBEL = np.random.default_rng(0).gumbel(size=65_521)  # fixed, so the same blo
 def accept(proposal: Proposal) -> Hypothesis | None:
     """The proposal as it stands, if a check would change nothing; otherwise None.
 
-    That is so in a light block if every UE is decided, or if no likely UE has a covariance, since isotropic sites then
+    That is so in an uncrowded block if every UE is decided, or if no likely UE has a covariance, since isotropic sites then
     ignore nothing.
     """
     problem, confidence = proposal.problem, proposal.confidence
     rows = likely = (confidence > _possible(problem)).nonzero()[0]
-    decided = confidence[likely].min(initial=1) > 1 - _POSSIBLE
+    decided = confidence[likely].min(initial=1) > 1 - POSSIBLE
     if not decided:
         rows = likely[confidence[likely] > 0.5]
     trusted = decided or (is_separable(problem, likely) and not problem.timing and _is_clear(confidence[likely]))
-    if not trusted or proposal.doubts_some or problem.load_of(len(rows)) > _LIGHT or _in_doubt(proposal, len(rows)):
+    if not trusted or proposal.doubts_some or _in_doubt(proposal, len(rows)):
         return None
     found = Hypothesis(problem, confidence, joint_posterior(problem, rows), proposal.iterations, True, False)
     return found if found.convincing() else None
@@ -68,18 +58,16 @@ def check(proposal: Proposal, effort: Effort) -> Hypothesis:
     problem = proposal.problem
     confidence = proposal.confidence.copy()
     active = (confidence > 0.5).nonzero()[0]
-    crowded = (
-        problem.load_of(len(active)) >= _CROWDED
-    )  # its table is left to the search, since a wrong model looks so too
-    rows = None if crowded else _shortlist(problem, confidence)
-    if rows is None:
+    rows = (confidence > _possible(problem)).nonzero()[0]
+    crowded = problem.load_of(len(active)) >= 1  # the search makes its tables, since a wrong model looks so too
+    if crowded or strong_modes(problem, rows) > _LARGEST_TABLE:
         posterior = joint_posterior(problem, active)
         effort.budget.pay(_ITERATIVE_PASSES * posterior.row_fit.channels.size * sum(problem.y.shape))
         return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, crowded)
     table = Table(problem, rows, confidence[rows] > 0.5)
     verdict = _walk(table, effort.search_steps // _SHORT_WALK, confidence, effort)
     posterior = _afresh(table, confidence) if verdict.changed else table.posterior
-    in_doubt = _in_doubt(proposal, len(posterior.rows)) or verdict.largest_change >= _OVERTURNED
+    in_doubt = _in_doubt(proposal, len(posterior.rows))
     return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, in_doubt)
 
 
@@ -88,13 +76,13 @@ def search_further(hypothesis: Hypothesis, effort: Effort) -> Hypothesis:
     if not (effort.search_steps and hypothesis.worth_searching):
         return hypothesis
     found, problem = hypothesis, hypothesis.problem
-    for _ in range(_ROUNDS):
+    while True:
         before = found.posterior.rows
         modes = strong_modes(problem, before)
-        if modes > _LARGEST_SEARCH or not effort.budget.allows(_table_work(problem, modes, modes)):
+        if not effort.budget.allows(_table_work(problem, modes, 2 * modes)):
             break
         rows = np.union1d(before, _outsiders(problem, found.posterior))
-        confidence = np.minimum(found.confidence, _POSSIBLE)
+        confidence = np.minimum(found.confidence, POSSIBLE)
         table = Table(problem, rows, np.isin(rows, before), _ROUGH)
         settled = not _walk(table, effort.search_steps, confidence, effort).changed
         posterior = found.posterior if settled else _afresh(table, confidence)
@@ -107,7 +95,7 @@ def search_further(hypothesis: Hypothesis, effort: Effort) -> Hypothesis:
 def _possible(problem: Problem) -> float:
     """On long pilots, a UE that had no site has next to no bearing on the others, nor they on it."""
     screened = problem.timing and problem.timing.geometry.is_long(len(problem.pilots))
-    return _WITH_A_SITE if screened else _POSSIBLE
+    return _WITH_A_SITE if screened else POSSIBLE
 
 
 def _is_clear(confidence: np.ndarray) -> bool:
@@ -115,19 +103,7 @@ def _is_clear(confidence: np.ndarray) -> bool:
 
 
 def _in_doubt(proposal: Proposal, active: int) -> bool:
-    problem = proposal.problem
-    slow = proposal.iterations >= _SLOW_SEARCH and bool(problem.penalties.any())
-    return problem.load_of(active) >= _CROWDED or not proposal.converged or slow
-
-
-def _shortlist(problem: Problem, confidence: np.ndarray) -> np.ndarray | None:
-    """The UEs that get an exact look; None if even the plausible ones are too many."""
-    for level in _possible(problem), _PLAUSIBLE:
-        rows = (confidence > level).nonzero()[0]
-        most = len(rows) * problem.modes_per_ue * problem.y.shape[1]
-        if most <= _LARGEST_TABLE or strong_modes(problem, rows) <= _LARGEST_TABLE:
-            return rows
-    return None
+    return proposal.problem.load_of(active) >= 1 or not proposal.converged
 
 
 def _walk(table: Table, steps: int, confidence: np.ndarray, effort: Effort) -> Verdict:
@@ -159,13 +135,11 @@ def _outsiders(problem: Problem, posterior: Posterior) -> np.ndarray:
     energies = np.vecdot(matched, matched).real
     energies[posterior.rows] = -1
     length, dimensions = problem.y.shape
-    most = max(int(_SCREEN_ENTRIES / (dimensions * (len(posterior.rows) + dimensions))), _MOST_OUTSIDERS)
+    most = max(int(_SCREEN_ENTRIES / (dimensions * (len(posterior.rows) + dimensions))), _OUTSIDERS)
     rows = np.argsort(-energies)[: min(most, len(energies) - len(posterior.rows))]
     scores = _screen(problem, posterior.rows, rows, matched[rows])
     scores -= problem.penalties[rows] if len(problem.penalties) else 0
-    excess = len(posterior.rows) - length
-    best = np.argsort(-scores)[: min(max(_OUTSIDERS, 2 * excess), _MOST_OUTSIDERS)]
-    return rows[best[scores[best] > _HOPELESS]]
+    return rows[np.argsort(-scores)[:_OUTSIDERS]]
 
 
 def _screen(problem: Problem, active: np.ndarray, rows: np.ndarray, matched: np.ndarray) -> np.ndarray:

@@ -6,12 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from juicerx.phy.estimation.despreading import despread_ues
+from juicerx.phy.estimation.despreading import LEAST_SPARE, despread_ues
 from juicerx.phy.estimation.residual import channel_edge, noise_edge, standing_out
 from juicerx.phy.estimation.transmit_error import beyond_transmit_error, transmit_error
 from juicerx.phy.model.problem import Problem
 
-LEAST_SPARE = 3  # rows of noise that the active UEs must leave for least squares to show it
 _REVISIONS = 3  # of the set of active UEs
 _CHANCE_MATCH = 0.01  # probability per block that some silent UE's pilot is taken for an interferer's symbols
 _HIDDEN = 1.4  # the most that a weak interferer raises the residual's level by, over the level that was guessed

@@ -8,7 +8,7 @@ from juicerx.phy.detection.ep.kernels.sites import CellPrior, UePrior, Update
 from juicerx.phy.kernels.jit import fused_step, step
 from juicerx.phy.kernels.records import SHARED, Arrays, Prior
 
-_DECISIVE = 7.0  # log-odds beyond which nothing is gained by going on
+_DECISIVE = 7.0  # log-odds beyond which nothing is gained by going on: just past those of `POSSIBLE`
 MOVE = 0.02  # change in a probability, or relative change in the noise variance, that keeps the iteration going
 
 # What an iteration adds up over the UEs.

@@ -15,9 +15,6 @@ from juicerx.phy.kernels.simd import energy
 NEGLIGIBLE = 15.0  # nats behind a UE's best point
 POINT_VARIANCE = GRID_STEP**2 / 12  # of an offset that is only known to be nearest to some point
 
-_WEAK_MODE = 3.0  # times the level below which `sites` leaves a mode out: a point's score can be rougher
-_LEAST_EXCESS = 1.2  # the least power that a white channel is fitted with, over a cavity's noise and including it
-_LONGEST_STEP = 0.3  # radians rms: the derivative is not trusted further
 _RIDGE = 1e-3  # of the other axis's precision, in case the two cannot be told apart
 
 
@@ -59,12 +56,12 @@ def score(matched: np.ndarray, variance: float, scoring: Scoring) -> float:
     whole = energy(matched[0]) * scale
     white = -np.inf
     if not is_quiet(whole, 1.0, ue):
-        fitted = max(whole / dimensions, _LEAST_EXCESS)
+        fitted = max(whole / dimensions, 1.0)
         white = ue.widened + whole - whole / fitted - dimensions * np.log(fitted)
     if not ue.gain:
         return white
 
-    rank = rank_of(ue, cell, _WEAK_MODE * v)
+    rank = rank_of(ue, cell, v)
     stated = ue.stated - stated_logdet(ue, cell, rank, v)
     if stated + whole < scoring.least:  # even if R explained all of the cavity
         return max(white, stated + whole)
@@ -82,14 +79,14 @@ def least_energy(variance: float, scoring: Scoring) -> float:
     """Of `matched`, for its `score` to have a chance of reaching `scoring.least`."""
     ue, cell = scoring.ue, scoring.shared.cell
     v = cautious(variance, scoring.shared)
-    stated = ue.stated - stated_logdet(ue, cell, rank_of(ue, cell, _WEAK_MODE * v), v)
+    stated = ue.stated - stated_logdet(ue, cell, rank_of(ue, cell, v), v)
     return (scoring.least - max(stated, ue.widened - len(ue.variances))) * v / variance**2
 
 
 @step
 def is_near(offset: np.ndarray, point: np.ndarray, weights: np.ndarray) -> bool:
     """Whether row modes of these weights still reach from the offset to the point."""
-    for axis in range(len(offset)):  # noqa: SIM110  # numba has no generator expressions
+    for axis in range(len(offset)):
         if abs(offset[axis] - point[axis]) > GRID_STEP + np.sqrt(weights[1 + axis] / weights[0]):
             return False
     return True
@@ -150,4 +147,4 @@ def newton_step(
         variances[0] = 1 / variances[0]
         steps[0] *= variances[0]
     for axis in range(count):
-        steps[axis] = min(max(steps[axis], -_LONGEST_STEP), _LONGEST_STEP)
+        steps[axis] = min(max(steps[axis], -GRID_STEP / 2), GRID_STEP / 2)  # the derivative holds no further

@@ -49,13 +49,10 @@ CAUTION_DECAY = 0.6
 RESIDUAL_MARGIN = 0.25
 
 _SHIFT = 0.05  # change in the sites' variances, over the cavities', that keeps the iteration going
-_NOISE_STEP = 2.0  # the most that the noise variance may rise by in one iteration
 _LOUDEST_LOADING = 4.0  # times the block's energy per dimension, or UEs on one pilot would outbid each other
-_MOST_AT_FIRST = 4.0  # active UEs per pilot symbol that the first sites allow for
 # Many antennas make every decision sharp, and in a crowded block the UEs then overshoot all together. So the damping is
-# halved from this many dimensions, if there are this many active UEs per pilot symbol or no gains to count them by.
+# halved from this many dimensions, if there are more active UEs than pilot symbols or no gains to count them by.
 _SHARP = 40
-_CROWDED = 1.2
 
 
 class Settings(NamedTuple):
@@ -158,7 +155,7 @@ def _first_guess(problem: Arrays, start: np.ndarray, beliefs: Beliefs, variances
 
     received = energy(problem.y.reshape(problem.y.size)) / dimensions - length * problem.noise
     typical = max(summed / known if known else received / (0.5 * length), problem.noise)
-    active = min(max(received / typical, 0.5), len(gains) / 2, _MOST_AT_FIRST * length)
+    active = min(max(received / typical, 0.5), len(gains) / 2)
     for i, gain in enumerate(gains):
         odds = beliefs.prior.tilts[i] * active / (len(gains) - active)
         variances[i] = odds / (1 + odds) * (gain if gain > 0 else typical)
@@ -179,7 +176,7 @@ def _begin_pass(
     if settings.least_noise < problem.noise:  # the likelihood's fixed-point rule
         expected = dimensions * solve_residual(form, found)
         factor = energy(found.solved.reshape(y.size)) / expected
-        noise = max(noise * min(factor, _NOISE_STEP), settings.least_noise)
+        noise = max(noise * factor, settings.least_noise)
 
     below = max(min(int(progress.active), len(prior.odds) - 2), 0) if progress.active > 0 else 0
     above = min(below + 1, len(prior.odds) - 1)
@@ -187,7 +184,7 @@ def _begin_pass(
     most_loading = _LOUDEST_LOADING * energy(y.reshape(y.size)) / dimensions
     cell = CellPrior(np.log(odds), 1 / problem.unit, problem.spectrum, noise, most_loading)
 
-    overshoots = dimensions >= _SHARP and (progress.active > _CROWDED * length or not progress.any_gain)
+    overshoots = dimensions >= _SHARP and (progress.active > length or not progress.any_gain)
     damping = settings.damping / 2 if overshoots else settings.damping
     return Pass(cell, damping, residual_power, excess, 1 + leeway * CAUTION_DECAY**progress.iteration)
 

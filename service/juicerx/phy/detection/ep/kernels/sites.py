@@ -17,13 +17,11 @@ from juicerx.phy.kernels.simd import combine, energy
 
 SILENT = -12.0  # log-odds below which a UE leaves the working set
 _NEGLIGIBLE_MEAN = -6.0  # log-odds below which the posterior mean is not worth its matrix product
-_NEGLIGIBLE_CASE = 20.0  # nats behind the other case
 _WEAK_MODE = 0.1  # of the cavity's variance. Weaker modes count as empty, which saves projecting on them.
 _QUIET = 3.0  # standard deviations of a cavity's energy, within which noise alone explains it
 LEAST_LOADING = 0.25  # of the UE's gain, so that the widened covariance is never narrower than R in all
 WIDEST_SITE = 2.0  # times the UE's own power. A wider site only destabilises the others.
 _LOADING_STEPS = 2  # of Fisher scoring, which is enough from a start at the cavity's mean power
-_WIDENED_MATTERS = 0.1  # its probability over that of R, from which the loading counts toward the UE's own power
 
 
 class UePrior(NamedTuple):
@@ -151,7 +149,7 @@ def judge(stated: float, widened: float, loading: float, ue: UePrior, cell: Cell
     best = max(stated, widened)
     if best < SILENT - 1:
         return Verdict(best, 0.0, 0.0, loading, False)
-    mixed = widened > best - _NEGLIGIBLE_CASE
+    mixed = widened > -np.inf
     log_odds = best + np.log1p(np.exp(min(stated, widened) - best)) if mixed else best
     active = 1 / (1 + np.exp(-log_odds))
     share = np.exp(widened - log_odds) if mixed else 0.0
@@ -168,8 +166,7 @@ def new_site(cavity: np.ndarray, v: float, weighed: Weighed, verdict: Verdict, u
     variance = _mix(rank, verdict, slope, v, scratch)
     variance += (dimensions - rank) * slope * v + weighed.outside * slope * (weighed.level - slope)
 
-    loaded = verdict.widened > _WIDENED_MATTERS * verdict.stated
-    widest = WIDEST_SITE * (ue.gain + (verdict.loading if loaded else 0.0))
+    widest = WIDEST_SITE * (ue.gain + (verdict.loading if verdict.is_widened else 0.0))
     ratio = min(max(variance / (dimensions * v), 0.0), widest / (widest + v))
     boost = 1 / (1 - ratio)
     combine(cavity[0], (slope - ratio) * boost, cavity[0], 0.0, cavity[0])

@@ -14,7 +14,6 @@ from juicerx.phy.kernels.records import Prior
 
 _TEMPERATURE = 3.0  # of the wandering: at 1 it would hardly leave a local maximum
 _STEPS_PER_UNDECIDED_UE = 60
-_MOST_CLIMBS = 60
 _LEAST_GAIN = 0.01  # nats, so that rounding cannot make a climb go back and forth
 _LARGEST_LOG_ODDS = 1e15
 # A short walk meets too few of the sets that lack a UE of the best one, so it overrates them. Measured at 4 and 5 dB,
@@ -41,7 +40,6 @@ class Wandering(NamedTuple):
 
 class Verdict(NamedTuple):
     changed: bool  # some decision did
-    largest_change: float  # in a confidence
     flips: int
 
 
@@ -62,7 +60,7 @@ class _Walk(NamedTuple):
 def walk_sets(candidates: Candidates, prior: Prior, wandering: Wandering, confidence: np.ndarray) -> Verdict:
     """The candidates' probabilities replace their entries in `confidence`."""
     rows, active = candidates.rows, candidates.active
-    walk = _new_walk(candidates, prior, 2 * _MOST_CLIMBS + wandering.most_steps + len(rows) + 1)
+    walk = _new_walk(candidates, prior, wandering.most_steps + 3 * len(rows) + 1)
     _note(walk, 0)
     visit = _climb(walk, 0)
 
@@ -78,12 +76,10 @@ def walk_sets(candidates: Candidates, prior: Prior, wandering: Wandering, confid
     visit = _climb(walk, visit)
 
     changed = False
-    largest_change = 0.0
     for k, probability in enumerate(_probabilities(walk, visit + 1)):
         changed = changed or (probability > 0.5) != walk.sets[0, k]
-        largest_change = max(largest_change, abs(probability - confidence[rows[k]]))
         confidence[rows[k]] = probability
-    return Verdict(changed, largest_change, visit)
+    return Verdict(changed, visit)
 
 
 @inline
@@ -119,7 +115,7 @@ def _undecided(gains: np.ndarray) -> float:
     """A soft count of the UEs whose flip would cost little."""
     count = 0.0
     for gain in gains:
-        count += 1 / (1 + np.exp(min(abs(gain) / _TEMPERATURE, 50.0)))
+        count += 1 / (1 + np.exp(abs(gain) / _TEMPERATURE))
     return count
 
 
@@ -162,7 +158,7 @@ def _note(walk: _Walk, visit: int) -> None:
 @inline
 def _climb(walk: _Walk, visit: int) -> int:
     """Add or remove the UE that helps most, until none helps."""
-    for _ in range(_MOST_CLIMBS):
+    for _ in range(len(walk.gains)):
         best = -1
         most = _LEAST_GAIN
         for k, gain in enumerate(walk.gains):
