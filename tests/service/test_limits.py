@@ -79,7 +79,7 @@ CASES = {
         "JUICERX_MAX_STATE_BYTES",
     ),
     "antennas": ("", MSGPACK, lambda: msgpack.packb({"pilots": [[1]], "antennas": 10**9}), 422, "1024"),
-    "long pilot": ("", MSGPACK, lambda: msgpack.packb({"pilots": [[1]] * 9999, "antennas": 1}), 413, "2048"),
+    "long pilot": ("", MSGPACK, lambda: msgpack.packb({"pilots": [[1]] * 9999, "antennas": 1}), 413, "4096"),
     "iterations": (
         "",
         JSON,

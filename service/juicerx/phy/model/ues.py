@@ -12,7 +12,7 @@ from juicerx.phy.model import checks
 Source = Literal["white", "gain", "given", "samples", "learned"]
 
 MOST_ANTENNAS = 1024
-LONGEST_PILOT = 2048
+LONGEST_PILOT = 4096  # PRACH formats 2 and 3 have 3356 rows
 MOST_UES = 100_000
 LARGEST_UE = 999_999
 _MOST_SAMPLES = 10**12

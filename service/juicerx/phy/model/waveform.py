@@ -61,8 +61,8 @@ class Waveform:
                 raise InvalidInput(name, f"got it without {axis} or sample_rate; expected one of them beside it")
             if len(set(getattr(self, axis) or range(pilot_length))) < 2:
                 raise InvalidInput(name, f"got it for a pilot whose {axis} are all the same; expected two or more")
-        if (rows := self.block_length(pilot_length)) > 2 * LONGEST_PILOT:
-            expected = f"at most {2 * LONGEST_PILOT}. Is it in seconds?"
+        if (rows := self.block_length(pilot_length)) > LONGEST_PILOT:
+            expected = f"at most {LONGEST_PILOT}. Is it in seconds?"
             raise TooLarge("max_delay", f"got one that makes a block {rows:.6g} samples long; expected {expected}")
 
 
