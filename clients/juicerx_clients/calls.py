@@ -17,7 +17,7 @@ from juicerx.seam.inputs import checks, write_atomically
 
 T = TypeVar("T")
 
-_ARRAY_OPTIONS = ("noise_covariance", "noise_variance", "frequencies", "times")
+_ARRAY_OPTIONS = ("noise_covariance", "noise_variance", "activity_rate", "frequencies", "times")
 
 
 @dataclass(frozen=True)
@@ -161,7 +161,7 @@ class CellCalls:
 
 
 def block_body(y: ArrayLike, index: int | None, overrides: dict[str, Any]) -> dict[str, Any]:
-    return _arrays(y=y) | {"index": index} | overrides
+    return _arrays(y=y) | {"index": index} | _with_arrays(overrides)
 
 
 def indices_from(first: int | None) -> Iterator[int | None]:

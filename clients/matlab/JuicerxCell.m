@@ -38,6 +38,7 @@ classdef JuicerxCell
             % Create or replace the cell. Name-value pairs are fields of the API, such as 'antennas' or 'detector'.
             % The noise is 'noise_covariance' (M x M), or 'noise_variance' (one number, or one per antenna).
             % 'gains' (one per UE) may stand in place of 'covariances', and then 'antennas' is needed.
+            % 'activity_rate' is one number, or a row or a column with each UE's probability of being active.
             % Offsets need 'frequencies' and 'times' (L numbers each), or else 'sample_rate'.
             % With 'deadline_ms', late blocks are dropped; those of one call to receive all arrive together.
             fields = [{'pilots', pilots}, varargin];
@@ -49,7 +50,7 @@ classdef JuicerxCell
         end
 
         function replies = receive(self, y, varargin)
-            % A struct for each block. Name-value pairs such as 'index' or 'noise_variance' may follow.
+            % A struct for each block. Name-value pairs such as 'index', 'noise_variance' or 'activity_rate' may follow.
             answer = self.request('POST', '/batches', encode([{'y', y}, varargin], {'y'}));
             replies = answer.replies;
             for t = 1:numel(replies)

@@ -18,6 +18,7 @@ from juicerx.phy.kernels.threads import one_blas_thread
 from juicerx.phy.learning.training import trained
 from juicerx.phy.model import checks
 from juicerx.phy.model.noise import Noise, checked_covariance
+from juicerx.phy.model.rates import checked_rates
 from juicerx.phy.model.ues import LARGEST_UE
 from juicerx.phy.options import LARGEST_INDEX, Options
 from juicerx.phy.reception import Reception
@@ -40,7 +41,7 @@ class Receiver:
     max_delay:          in seconds; a UE arrives between 0 and this
     max_frequency_offset: in Hz, either way
     delay_spread:       rms, in seconds, of UEs whose own is not yet learned; found from traffic if not given
-    activity_rate:      the share of UEs active in a block; estimated from each block if not given
+    activity_rate:      the share of UEs active in a block, or (N,), each UE's probability; estimated if not given
     min_confidence:     a UE is reported above it: lower for fewer misses, higher for fewer false alarms
     window, learn:      tau_s in blocks, and whether to learn the noise and the covariances from traffic
     detector:           "ep", "cov-admm", "irw-admm", "admm", "f-adm", "sparrow" or "covariance-ml"
@@ -71,7 +72,7 @@ class Receiver:
         max_delay: float | None = None,
         max_frequency_offset: float | None = None,
         delay_spread: float | None = None,
-        activity_rate: float | None = None,
+        activity_rate: ArrayLike | None = None,
         min_confidence: float = 0.5,
         window: int = 1000,
         learn: bool = True,
@@ -82,7 +83,7 @@ class Receiver:
     ) -> None:
         options = Options(
             noise_variance=noise_variance,  # type: ignore[arg-type]  # `Options` checks it
-            activity_rate=activity_rate,
+            activity_rate=activity_rate,  # type: ignore[arg-type]
             min_confidence=min_confidence,
             window=window,
             learn=learn,
@@ -116,6 +117,7 @@ class Receiver:
         *,
         index: int | None = None,
         noise_variance: float | None = None,
+        activity_rate: ArrayLike | None = None,
         detector: str | None = None,
         estimator: str | None = None,
         responses: bool | None = None,
@@ -124,11 +126,12 @@ class Receiver:
         """Answer one block of shape (block_length, M). Without an `index`, it follows the block before.
 
         The other keywords apply to this block only. `responses` asks for each active UE's channel on each row, and
-        `scores` for every UE's confidence.
+        `scores` for every UE's confidence. Those, and an `activity_rate` of N numbers, are in order of id.
         """
         arrived_at = time.perf_counter()
         own = {
             "noise_variance": noise_variance,
+            "activity_rate": activity_rate,
             "detector": detector,
             "estimator": estimator,
             "responses": responses,
@@ -143,6 +146,7 @@ class Receiver:
         """Consecutive blocks, (T, block_length, M), from `index` on. If one is unusable, none is taken."""
         blocks = checks.array("y", y, {"blocks": None} | self._cell.model.block_axes)
         first = None if index is None else checks.integer("index", index, 0, LARGEST_INDEX + 1 - len(blocks))
+        overrides["activity_rate"] = checked_rates(overrides.get("activity_rate"), self._cell.model.every_id)
         return [
             self.receive(block, index=None if first is None else first + offset, **overrides)
             for offset, block in enumerate(blocks)
@@ -171,7 +175,7 @@ class Receiver:
         covariance_samples: int | None = None,
         gain: float | None = None,
     ) -> None:
-        """Register a UE, or replace it. Other UEs keep their ids."""
+        """Register a UE, or replace it. Other UEs keep their ids. A new one gets the mean `activity_rate`."""
         number, shape = checks.integer("ue", ue, 0, LARGEST_UE), self._cell.shape
         given = UeInput(pilot, power, covariance, covariance_samples, gain)
         self._cell.set_ue(number, given.checked(shape.pilot_length, shape.antennas))

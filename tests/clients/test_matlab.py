@@ -118,3 +118,13 @@ def test_curl_loads_no_library_from_the_working_folder(service, tmp_path):
     script = """setenv('LD_LIBRARY_PATH', [matlabroot() '/bin:/nowhere:']);
         try JuicerxCell(getenv('JUICERX_URL'), 'absent').remove(); catch problem, disp(problem.identifier); end"""
     assert octave(script, service, tmp_path).strip() == "juicerx:refused"
+
+
+def test_rates_per_ue_go_as_a_row_or_a_column(service, tmp_path):
+    script = """c = JuicerxCell(getenv('JUICERX_URL'), 'octave-rates');
+        y = [1.55 * exp(1i * magic(4)); exp(1i * reshape(1:112, 28, 4) .^ 2)];
+        c.create(eye(32, 4), 'antennas', 4, 'gains', [4 4 4 4], 'noise_variance', 1, 'activity_rate', [0 0.9 0 0]);
+        r = c.receive(y); disp(r.active);
+        r = c.receive(y, 'activity_rate', [0; 0; 0; 0.9]); disp(r.active);
+        c.remove();"""
+    assert octave(script, service, tmp_path).split() == ["1", "3"]

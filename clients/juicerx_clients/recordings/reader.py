@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from juicerx import InvalidInput
-from juicerx.seam.inputs import MOST_ANTENNAS, Waveform, checked_noise_covariance, checks
+from juicerx.seam.inputs import MOST_ANTENNAS, Waveform, checked_noise_covariance, checked_rates, checks
 from juicerx_clients.recordings import captures, datatypes, sigmf, variables
 from juicerx_clients.recordings.captures import Capture, SampleFile
 from juicerx_clients.recordings.framing import Framing
@@ -27,6 +27,7 @@ _USUAL_NAMES = {
     "noise_covariance": ["noise_covariance"],
     "gains": ["gains"],
     "powers": ["powers"],
+    "activity_rate": ["activity_rate"],
     "covariance_samples": ["covariance_samples"],
     "antennas": ["antennas"],
     "frequencies": ["frequencies"],
@@ -130,8 +131,8 @@ class Recording:
         sizes = _long_axes(variable.shape)
         if role == "covariances":
             return len(sizes) == 3 and sizes in ([ues, sizes[1], sizes[1]], [sizes[1], sizes[1], ues])
-        if role in ("gains", "powers"):
-            return sizes == _long_axes((ues,)) or (role == "powers" and not sizes)
+        if role in ("gains", "powers", "activity_rate"):
+            return sizes == _long_axes((ues,)) or (role != "gains" and not sizes)
         if role == "noise_covariance":
             return not sizes or sizes == [sizes[0]] * 2
         return len(sizes) <= (1 if role in ("noise_variance", *_GRID) else 0)
@@ -163,6 +164,7 @@ class Recording:
         found = {"pilots": pilots, "antennas": antennas, "covariances": covariances, "powers": powers}
         if covariances is None and (variable := self._find("gains")):
             found["gains"] = _vector(variable, count, f"one number for each of the {count} UEs")
+        found |= self._activity_rate(count)
         found |= {name: value for name, value in vars(waveform).items() if value is not None}
         return found | self._noise(antennas) | {"covariance_samples": self._number("covariance_samples")}
 
@@ -188,6 +190,19 @@ class Recording:
             if stated or not offsets:
                 self._note(f"{error}. The UEs are taken to be synchronised.")
             return Waveform()
+
+    def _activity_rate(self, count: int) -> dict[str, Any]:
+        """A variable that merely has this name is no error: a simulation may keep a percentage, or one per block."""
+        try:
+            if (variable := self._find("activity_rate")) is None:
+                return {}
+            size = 1 if math.prod(variable.shape) == 1 else count
+            rates = _vector(variable, size, f"one number, or one for each of the {count} UEs")
+            checked_rates(rates)
+        except InvalidInput as error:
+            self._note(f"{error}. It is left out.")
+            return {}
+        return {"activity_rate": rates}
 
     def _flagged_rows(self) -> dict[str, Any]:
         return {name: value for name in (*_GRID, "sample_rate") if (value := getattr(self._hints, name)) is not None}

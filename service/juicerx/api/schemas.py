@@ -39,6 +39,10 @@ def _array(axes: int, complex_: bool = True) -> tuple[Any, ...]:
     )
 
 
+def _number_or_array(value: Any, info: ValidationInfo) -> Any:
+    return read_array(info.field_name or "body", value) if isinstance(value, list) else value
+
+
 Reals = Annotated[Any, *_array(1, complex_=False)]
 Vector = Annotated[Any, *_array(1)]
 Matrix = Annotated[Any, *_array(2)]
@@ -59,7 +63,13 @@ Variances = Annotated[
         }
     ),
 ]
-Share = Annotated[Any, WithJsonSchema({"type": "number", "exclusiveMinimum": 0, "exclusiveMaximum": 1})]
+_SHARE = {"type": "number", "exclusiveMinimum": 0, "exclusiveMaximum": 1}
+Share = Annotated[Any, WithJsonSchema(_SHARE)]
+Rates = Annotated[
+    Any,
+    PlainValidator(_number_or_array),
+    WithJsonSchema({"anyOf": [_SHARE, {"type": "array", "items": {"type": "number", "minimum": 0, "maximum": 1}}]}),
+]
 Flag = Annotated[Any, WithJsonSchema({"type": "boolean"})]
 Detector = Annotated[Any, WithJsonSchema({"enum": list(DETECTORS)})]
 Estimator = Annotated[Any, WithJsonSchema({"enum": list(ESTIMATORS)})]
@@ -79,7 +89,9 @@ class CellOptions(Body):
     noise_variance: Variances | None = Field(
         None, description="Of one complex sample, or M of them with 0 for a dead antenna; null to estimate it"
     )
-    activity_rate: Share | None = Field(None, description="The share of UEs active per block; null to estimate it")
+    activity_rate: Rates | None = Field(
+        None, description="The share of UEs active per block, or N probabilities in order of id; null to estimate it"
+    )
     min_confidence: Share = Field(0.5, description="Lower for fewer misses, higher for fewer false alarms")
     window: Integer = Field(1000, description="tau_s, in blocks")
     learn: Flag = Field(True, description="Learn the noise and the covariances from traffic")
@@ -145,6 +157,7 @@ class Block(Body):
     y: Matrix = Field(description="block_length x M")
     index: Integer | None = Field(None, description="The coherence interval; without it the service counts")
     noise_variance: Positive | None = None
+    activity_rate: Rates | None = Field(None, description="In place of the cell's: one number, or N in order of id")
     detector: Detector | None = None
     estimator: Estimator | None = None
     responses: Flag | None = Field(None, description="Also reply with each active UE's channel on each row")

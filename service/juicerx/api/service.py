@@ -18,6 +18,7 @@ from juicerx.cells.snapshots import Snapshot
 from juicerx.cells.station import Station
 from juicerx.errors import TooLarge
 from juicerx.phy.model import checks
+from juicerx.phy.model.rates import checked_rates
 from juicerx.phy.options import LARGEST_INDEX
 
 _BLOCKS_PER_TURN = 64  # of a batch: dropped ones wait for nothing, and this many hold the loop for about a millisecond
@@ -46,7 +47,7 @@ class Service:
         """
         y = checks.array("y", block.y, snapshot.model.block_axes)
         index = _first_index(block.index, count=1)
-        options = snapshot.options.overridden(vars(block))
+        options = snapshot.options.overridden(vars(block), snapshot.model.every_id)
         options.check_for(snapshot.model.geometry)
 
         workload = Workload(snapshot.cell_id, options.detector, options.hyperparameters)
@@ -74,6 +75,7 @@ class Service:
             raise TooLarge("y", f"got shape {batch.y.shape}; expected at most {most} blocks (JUICERX_MAX_BATCH)")
         blocks = await compute(checks.array, "y", batch.y, {"blocks": None} | model.block_axes)
         first_index = _first_index(batch.index, count=len(blocks))
+        rates = checked_rates(batch.activity_rate, model.every_id)  # now, since UEs may join or leave meanwhile
 
         replies = []
         for offset, y in enumerate(blocks):
@@ -81,7 +83,7 @@ class Service:
             if latest.cell_id == snapshot.cell_id:
                 snapshot = latest  # a long batch gains from what its earlier blocks have taught
             index = None if first_index is None else first_index + offset
-            block = batch.model_copy(update={"y": y, "index": index})
+            block = batch.model_copy(update={"y": y, "index": index, "activity_rate": rates})
             replies.append(await self.answer_block(snapshot, block, arrived_at))
             if offset % _BLOCKS_PER_TURN == 0:
                 await asyncio.sleep(0)

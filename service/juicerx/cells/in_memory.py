@@ -46,7 +46,7 @@ class CellInMemory:
         return self.learner.model
 
     def receive(self, y: np.ndarray, index: int | None, own: Mapping[str, Any], arrived_at: float) -> Reception:
-        options = self._block_options.overridden(own)
+        options = self._block_options.overridden(own, self.model.every_id)
         options.check_for(self.model.geometry)
         counts = options.learn and self._admit(index, y)
         result = pipeline.receive(self.model, options, y, time_limit(options.deadline_ms, arrived_at))
@@ -58,7 +58,7 @@ class CellInMemory:
         return result.reception
 
     def update(self, changes: Mapping[str, Any]) -> None:
-        options = self.options.updated(changes)
+        options = self.options.updated(changes, self.model.every_id)
         options.check_for(self.model.geometry)
         if "noise_variance" in changes:
             self.restate_noise(Noise.stated(self.shape.antennas, options.noise_variance), options)
@@ -86,7 +86,7 @@ class CellInMemory:
     def remove_ue(self, number: int) -> None:
         self.learner.remove_ue(number)
         del self._stamps[number]
-        self._version += 1
+        self._take_options(self.options.without_ue(number))
 
     def describe(self) -> dict[str, Any]:
         return views.cell(self.shape, self.options, self._window, sorted(self.learner.ues), self._version)

@@ -54,7 +54,7 @@ def pack_options(options: Options) -> str:
 
 
 def options_of(cell: sa.Row) -> Options:
-    return Options(**json.loads(cell.options))
+    return Options.restored(json.loads(cell.options))
 
 
 def waveform_of(cell: sa.Row) -> Waveform:
@@ -170,6 +170,11 @@ def find_ue(connection: sa.Connection, cell: sa.Row, ue: int) -> sa.Row:
     if (row := connection.execute(query).first()) is None:
         raise NotFound("ue", f"got {ue}; expected the id of a UE in cell {cell.name!r}")
     return row
+
+
+def ids_of(connection: sa.Connection, cell: sa.Row) -> list[int]:
+    query = sa.select(ues.c.ue).where(ues.c.cell_id == cell.id, ues.c.source != LEFT).order_by(ues.c.ue)
+    return list(connection.scalars(query))
 
 
 def raise_version(connection: sa.Connection, cell: sa.Row, **values: Any) -> int:

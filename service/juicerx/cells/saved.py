@@ -96,7 +96,7 @@ def _state(header: dict[str, Any], arrays: Arrays) -> CellState:
         antennas=antennas,
         pilot_length=pilot_length,
         waveform=waveform,
-        options=Options(**Options(**header["options"]).of_the_cell()),
+        options=Options.restored(header["options"]),
         ues=ues,
         stamps=stamps,
         background=_background(header, arrays, block_length, antennas),

@@ -48,7 +48,7 @@ class Store:
     def change_options(self, name: str, changes: Mapping[str, Any]) -> None:
         with self.database.writing(name) as connection:
             cell = rows.find_cell(connection, name)
-            options = rows.options_of(cell).updated(changes)
+            options = rows.options_of(cell).updated(changes, rows.ids_of(connection, cell))
             options.check_for(rows.geometry_of(cell))
             version = rows.raise_version(connection, cell, options=rows.pack_options(options))
             if "noise_variance" in changes:
@@ -93,7 +93,10 @@ class Store:
         with self.database.writing(name) as connection:
             cell = rows.find_cell(connection, name)
             gain_count = cell.gain_count - (rows.find_ue(connection, cell, number).source == "gain")
-            version = rows.raise_version(connection, cell, ue_count=cell.ue_count - 1, gain_count=gain_count)
+            options = rows.pack_options(rows.options_of(cell).without_ue(number))
+            version = rows.raise_version(
+                connection, cell, ue_count=cell.ue_count - 1, gain_count=gain_count, options=options
+            )
             emptied = dict.fromkeys(["pilot", "covariance", "memory", "gain", "timing", "timing_memory"]) | {
                 "source": rows.LEFT,
                 "version": version,
@@ -104,8 +107,7 @@ class Store:
     def describe_cell(self, name: str) -> dict[str, Any]:
         with self.database.reading() as connection:
             cell = rows.find_cell(connection, name)
-            present = sa.select(ues.c.ue).where(ues.c.cell_id == cell.id, ues.c.source != rows.LEFT).order_by(ues.c.ue)
-            ids = list(connection.scalars(present))
+            ids = rows.ids_of(connection, cell)
         shape = views.Shape(cell.pilot_length, cell.antennas, rows.waveform_of(cell))
         return {"name": name} | views.cell(shape, rows.options_of(cell), rows.window_of(cell, []), ids, cell.version)
 

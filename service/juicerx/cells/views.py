@@ -28,7 +28,7 @@ def cell(shape: Shape, options: Options, window: Window, ids: list[int], version
         "ues": ids,
         "block_length": shape.waveform.block_length(shape.pilot_length),
         **asdict(shape.waveform),
-        **options.of_the_cell(),
+        **options.shown(ids),
     }
 
 

@@ -9,6 +9,7 @@ from juicerx.phy.learning.training import shrunk
 from juicerx.phy.model import checks
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.noise import Noise
+from juicerx.phy.model.rates import UeRates, check_count
 from juicerx.phy.model.ues import MOST_ANTENNAS, Ue, one_ue, with_covariances, with_gain, with_gains, with_pilots
 from juicerx.phy.model.waveform import Waveform
 from juicerx.phy.options import Options
@@ -48,6 +49,8 @@ class CellSetup:
         antennas = _antennas(given)
         noise = Noise.stated(antennas, options.noise_variance, given.noise_covariance)
         ues = _ues(given, antennas)
+        if isinstance(options.activity_rate, UeRates):
+            check_count(len(options.activity_rate.ids), len(ues))
         setup = cls(antennas, dict(enumerate(ues)), noise, options, Waveform.checked(given, len(ues[0].pilot)))
         if geometry := setup.geometry:
             geometry.check_size(len(ues))

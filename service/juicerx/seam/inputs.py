@@ -5,6 +5,7 @@ from juicerx.cells.archive import is_saved_cell
 from juicerx.cells.files import replacing, write_atomically
 from juicerx.phy.model import checks
 from juicerx.phy.model.noise import checked_covariance as checked_noise_covariance
+from juicerx.phy.model.rates import checked_rates
 from juicerx.phy.model.ues import MOST_ANTENNAS
 from juicerx.phy.model.waveform import Waveform
 
@@ -13,6 +14,7 @@ __all__ = [
     "Waveform",
     "archive",
     "checked_noise_covariance",
+    "checked_rates",
     "checks",
     "is_saved_cell",
     "npz",

@@ -160,6 +160,11 @@ class Model:
         silent = listed(sorted(self.silent_ids))
         return [f"These UEs have a zero covariance or gain, so they are never reported: {silent}"] if silent else []
 
+    @cached_property
+    def every_id(self) -> np.ndarray:
+        """Rising, with those of the silent UEs."""
+        return np.union1d(self.ids, np.fromiter(self.silent_ids, np.int64))
+
     def for_every_ue(self, values: np.ndarray) -> np.ndarray:
         """From one value per row to one per UE in order of id, with zero for the silent ones."""
         return np.insert(values, np.searchsorted(self.ids, np.array(sorted(self.silent_ids), np.int64)), 0)

@@ -9,10 +9,10 @@ odds depend on how many of the others are active. mu_i is the UE's `mismatch`, a
 import numpy as np
 
 from juicerx.phy.kernels.records import Prior
+from juicerx.phy.model.rates import LEAST_RATE, MOST_RATE, UeRates
 
-Rates = float | tuple[float, ...] | None  # one for all UEs, or one per id, or none stated
+Rates = float | UeRates | None  # one for all UEs, or one per UE, or none stated
 
-LEAST_RATE, MOST_RATE = 1e-9, 0.999
 FITTING_COST = 3.0  # nats charged for each number that is fitted to the block: a loading, a level, a power or a width
 
 _MOST_ACTIVE = 0.4  # share of UEs that may count as active, so that no evidence never means "active"
@@ -20,11 +20,10 @@ _VAGUE = 0.1, 1.0  # the beta prior where no rate is stated, as counts of active
 
 
 def rates_of(stated: Rates, ids: np.ndarray, rows: np.ndarray) -> np.ndarray | None:
-    """The probability that any of the UEs on each row is active. An id that has no rate gets the mean of the others."""
+    """The probability that any of the UEs on each row is active."""
     if stated is None:
         return None
-    by_id = np.append(stated, np.mean(stated))
-    own = np.clip(by_id[np.minimum(ids, len(by_id) - 1)], LEAST_RATE, MOST_RATE)
+    own = np.clip(stated.of(ids), LEAST_RATE, MOST_RATE) if isinstance(stated, UeRates) else np.full(len(ids), stated)
     return np.minimum(-np.expm1(np.bincount(rows, np.log1p(-own))), MOST_RATE)
 
 
