@@ -11,11 +11,12 @@ from juicerx.errors import InvalidInput
 if TYPE_CHECKING:
     from juicerx.phy.estimation.standalone import joint_mmse, least_squares
     from juicerx.phy.reception import Estimate, Reception
+    from juicerx.prach.cell import prach_cell
     from juicerx.receiver import Receiver
 
     __version__: str
 
-__all__ = ["Estimate", "InvalidInput", "Receiver", "Reception", "joint_mmse", "least_squares"]
+__all__ = ["Estimate", "InvalidInput", "Receiver", "Reception", "joint_mmse", "least_squares", "prach_cell"]
 
 _HOMES = {
     "Estimate": "phy.reception",
@@ -23,6 +24,7 @@ _HOMES = {
     "Receiver": "receiver",
     "joint_mmse": "phy.estimation.standalone",
     "least_squares": "phy.estimation.standalone",
+    "prach_cell": "prach.cell",
 }
 
 

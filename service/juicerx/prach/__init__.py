@@ -1,0 +1,1 @@
+"""The random-access preambles of 5G NR, as a cell."""
