@@ -55,3 +55,9 @@ def test_delays_are_found_to_within_the_delay_spread(run):
     found = run("ofdm_delays")
     assert len(found["pairs"]) > 75
     assert found["error_ns"] < 300
+
+
+def test_all_eight_preambles_are_found(run):
+    found = run("prach")
+    assert found["reply"].active.tolist() == sorted(found["sent"])
+    assert found["reply"].delays == pytest.approx(found["delays"][np.argsort(found["sent"])], abs=2e-7)
