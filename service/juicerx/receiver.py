@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from juicerx.cells import files, saved
+from juicerx.cells.backlog import Backlog
 from juicerx.cells.in_memory import CellInMemory
 from juicerx.cells.state import CellState
 from juicerx.phy import warmup
@@ -20,7 +22,7 @@ from juicerx.phy.model import checks
 from juicerx.phy.model.noise import Noise, checked_covariance
 from juicerx.phy.model.rates import checked_rates
 from juicerx.phy.model.ues import LARGEST_UE
-from juicerx.phy.options import LARGEST_INDEX, Options
+from juicerx.phy.options import LARGEST_INDEX, PER_BLOCK, Options
 from juicerx.phy.reception import Reception
 from juicerx.phy.setup import CellInput, CellSetup, UeInput, with_covariance
 
@@ -146,11 +148,15 @@ class Receiver:
         """Consecutive blocks, (T, block_length, M), from `index` on. If one is unusable, none is taken."""
         blocks = checks.array("y", y, {"blocks": None} | self._cell.model.block_axes)
         first = None if index is None else checks.integer("index", index, 0, LARGEST_INDEX + 1 - len(blocks))
+        for name in overrides.keys() - set(PER_BLOCK):
+            raise TypeError(f"receive_batch() got an unexpected keyword argument {name!r}")
         overrides["activity_rate"] = checked_rates(overrides.get("activity_rate"), self._cell.model.every_id)
-        return [
-            self.receive(block, index=None if first is None else first + offset, **overrides)
-            for offset, block in enumerate(blocks)
-        ]
+        backlog, receptions = Backlog(blocks), []
+        with one_blas_thread:
+            for number, block in enumerate(blocks):
+                index, place = None if first is None else first + number, partial(backlog.take, number)
+                receptions.append(self._cell.receive(block, index, overrides, time.perf_counter(), place))
+        return receptions
 
     def describe(self) -> dict[str, Any]:
         """The cell's sizes, waveform and options, the ids of its `ues`, its open window, and its `notes`."""

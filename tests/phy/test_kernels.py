@@ -5,6 +5,7 @@ import pytest
 from scipy.special import betaln, softmax
 
 from helpers import compiled, model_of
+from juicerx.phy.detection import ep
 from juicerx.phy.detection.ep import search
 from juicerx.phy.estimation.mmse import Table, direct_posterior
 from juicerx.phy.kernels import linalg, sweep
@@ -79,7 +80,7 @@ def test_the_search_agrees_with_trying_every_set(index):
 
     problem = Problem.of(model_of(pilots, covariances), y, simulation.noise_variance)
     table = Table(problem, np.arange(9), np.zeros(9, bool), weak=1e-6)
-    search._walk(table, 1000, found := np.zeros(9))
+    search._walk(table, 1000, found := np.zeros(9), ep.effort_of(problem, {}))
     np.testing.assert_allclose(found, marginals, atol=0.12)
 
 

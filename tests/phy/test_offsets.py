@@ -45,7 +45,7 @@ def test_the_estimate_is_the_dense_mmse_under_the_row_covariances():
     found = pipeline.receive(model, options, y).reception
     assert found.active.tolist() == active.tolist()
     row_modes = pipeline.detect(model, options, y).problem.row_modes
-    ramps = row_modes.modes[active] / PILOTS.T[active, None]
+    ramps = model.geometry.modes(np.ones(L), row_modes.offsets[active])
     rows = (ramps.mT * row_modes.weights[active, None]) @ ramps.conj()
     priors = [np.kron(t, r) for t, r in zip(rows, covariances[active], strict=True)]
     spreading = [np.kron(np.diag(pilot), np.eye(M)) for pilot in PILOTS.T[active]]

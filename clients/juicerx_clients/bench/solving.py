@@ -140,6 +140,24 @@ def _bytes_to_load(stored: StoredCells, copies: range) -> int:
     return held
 
 
+def batch(seconds: float) -> dict[str, float]:
+    """Easy blocks through `receive_batch`, by turns with the baseline: milliseconds per block, and their ratio."""
+    simulation = Simulation()
+    receiver = Receiver(**simulation.cell(), learn=False)
+    baseline = NumpyBaseline(simulation)
+    blocks = np.array([simulation.block(index).y for index in range(_THROUGHPUT_BLOCKS)])
+    ours: list[float] = []
+    theirs: list[float] = []
+    while sum(ours) * len(blocks) < seconds:
+        began = time.perf_counter()
+        receiver.receive_batch(blocks)
+        between = time.perf_counter()
+        baseline.receive(blocks[len(ours) % len(blocks)])
+        theirs.append(time.perf_counter() - between)
+        ours.append((between - began) / len(blocks))
+    return {"ms_per_block": 1e3 * float(np.median(ours)), "speedup": float(np.median(theirs) / np.median(ours))}
+
+
 def second_core(seconds: float) -> dict[str, float]:
     """The large cell's median milliseconds on one core, and with two to use."""
     simulation = Simulation(SIZES["large"])

@@ -27,6 +27,7 @@ def bench(
             "traffic": lambda: traffic.costs(seconds),
             "matmul_gflops": solving.matmul_gflops,
             "detectors": lambda: [row for size in chosen for row in solving.detectors(size, seconds)],
+            "batch": lambda: solving.batch(seconds),
             "learning_on_over_off": lambda: solving.learning_cost(seconds),
             "offsets": lambda: offsets.costs(seconds),
             "ten_times_the_ues": lambda: solving.scaling(seconds),

@@ -1,6 +1,7 @@
 """The messages of one stream that have been read and not yet answered."""
 
 import asyncio
+import itertools
 import time
 from collections import deque
 from typing import NamedTuple
@@ -44,7 +45,7 @@ class Inbox:
         self._borrowed_bytes = 0
         self._is_slow = False
         self._stopped_at: float | None = None
-        self._closed = False
+        self.is_closed = False
         self._has_news = asyncio.Event()
         self._has_room = asyncio.Event()
 
@@ -59,7 +60,7 @@ class Inbox:
                     self._has_room.clear()
                     await self._has_room.wait()
         finally:
-            self._closed = True
+            self.is_closed = True
             self._has_news.set()
 
     async def first(self) -> Letter | None:
@@ -69,10 +70,14 @@ class Inbox:
                 await asyncio.sleep(0)
             if not self._letters:
                 self._stopped_at = None
-        while not (self._letters or self._closed):
+        while not (self._letters or self.is_closed):
             self._has_news.clear()
             await self._has_news.wait()
-        return None if self._closed else self._letters[0]
+        return None if self.is_closed else self._letters[0]
+
+    def oldest(self, most: int) -> list[Letter]:
+        """The first message, and those that already wait behind it."""
+        return list(itertools.islice(self._letters, most))
 
     def remove_first(self) -> None:
         letter = self._letters.popleft()

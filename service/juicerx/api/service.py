@@ -12,6 +12,7 @@ from juicerx.api.limits import BodyLimits
 from juicerx.api.scheduler import Scheduler, Workload
 from juicerx.api.schemas import Batch, Block
 from juicerx.api.settings import Settings
+from juicerx.cells.backlog import Backlog, Place
 from juicerx.cells.capacity import Capacity
 from juicerx.cells.reply import Reply
 from juicerx.cells.snapshots import Snapshot
@@ -40,10 +41,12 @@ class Service:
         snapshots = self.station.snapshots
         return snapshots.current.get(name) or await asyncio.to_thread(snapshots.refresh, name)
 
-    async def answer_block(self, snapshot: Snapshot, block: Block, arrived_at: float) -> Reply:
+    async def answer_block(
+        self, snapshot: Snapshot, block: Block, arrived_at: float, place: Place | None = None
+    ) -> Reply:
         """Check a decoded block, solve it in its turn against the cell state `snapshot`, and count it.
 
-        The cell's deadline counts from `arrived_at`, by `time.perf_counter`.
+        The cell's deadline counts from `arrived_at`, by `time.perf_counter`. `place` is the block's in a backlog.
         """
         y = checks.array("y", block.y, snapshot.model.block_axes)
         index = _first_index(block.index, count=1)
@@ -53,7 +56,7 @@ class Service:
         workload = Workload(snapshot.cell_id, options.detector, options.hyperparameters)
         queue = self.scheduler.queue_of(snapshot.name)
         limit = queue.pressure.time_limit(options.deadline_ms, arrived_at)
-        solve = partial(self.station.receive, snapshot, options, y, index, limit)
+        solve = partial(self.station.receive, snapshot, options, y, index, limit, place)
         queued_at = time.perf_counter()
         too_late = partial(queue.pressure.drops, options.deadline_ms, arrived_at) if options.deadline_ms else None
         reply = await queue.run(workload, solve, too_late)
@@ -77,14 +80,14 @@ class Service:
         first_index = _first_index(batch.index, count=len(blocks))
         rates = checked_rates(batch.activity_rate, model.every_id)  # now, since UEs may join or leave meanwhile
 
-        replies = []
+        backlog, replies = Backlog(blocks), []
         for offset, y in enumerate(blocks):
             latest = self.station.snapshots.current.get(snapshot.name, snapshot)
             if latest.cell_id == snapshot.cell_id:
                 snapshot = latest  # a long batch gains from what its earlier blocks have taught
             index = None if first_index is None else first_index + offset
             block = batch.model_copy(update={"y": y, "index": index, "activity_rate": rates})
-            replies.append(await self.answer_block(snapshot, block, arrived_at))
+            replies.append(await self.answer_block(snapshot, block, arrived_at, partial(backlog.take, offset)))
             if offset % _BLOCKS_PER_TURN == 0:
                 await asyncio.sleep(0)
         return replies

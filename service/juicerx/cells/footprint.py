@@ -9,8 +9,9 @@ import math
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+from juicerx.phy.kernels.records import LEAKING_MODES
 from juicerx.phy.learning import noise
-from juicerx.phy.model.geometry import Geometry
+from juicerx.phy.model.geometry import MOST_DELAY_MODES, Geometry
 
 _REAL = 8  # bytes
 _SINGLE = 8  # a complex number in single precision
@@ -20,12 +21,11 @@ _BOTH = _SINGLE + _DOUBLE  # of what is kept in each precision that blocks have 
 _CELL_OBJECTS = 32 << 10  # Python's own, around a cell's arrays; about half of this is measured
 _FINGERPRINTS = 160 << 10  # two sets of 1024 in `ArrivalBuffer`, at 32 KiB each and 36 bytes per member
 _SAMPLE_OBJECTS = 512  # around one sampled block's two arrays
-_UE_SCALARS = 256  # a UE's id, norm, gain, timing and the like, in a model and in its twin
-_UE_TIMING_SCALARS = 384  # its offsets, spreads and weights in both precisions, and its cached likeness
+_UE_SCALARS = 384  # a UE's id, norm, gain, rate, prior, timing and the like, in a model and in its twin
+_UE_TIMING_SCALARS = 192  # its offsets and spreads, and its cached likeness
 _NOISE_MATRICES = 8  # M x M: the noise, the mean covariance, the whitener's five, and the identity among the bases
 _TWIN_MATRICES = 6  # the same for a twin, which shares the first two
 _MODELS = 2  # the cell's own and its twin, which each have a `TimingPrior`
-_HIGHER_ROW_MODES = 6  # at most, for delay spread. The true number takes a large table to find.
 _SPARE_SHARE = 4  # one slot in this many may be spare: twice what a model starts with, so that few leaves rebuild it
 _SPARE_SLOTS = 3  # that even an empty model has
 
@@ -79,14 +79,14 @@ def _of_the_twin(size: Size) -> dict[str, int]:
 def _of_offsets(size: Size, geometry: Geometry) -> dict[str, int]:
     """`TimingPrior` and `Geometry`."""
     ues, rows = size.ues, geometry.rows
-    points = math.prod(axis.point_count for axis in geometry.axes)
-    modes = 1 + len(geometry.axes) + (_HIGHER_ROW_MODES if geometry.delay_axis else 0)
+    points = [axis.point_count for axis in geometry.axes]
+    modes = 1 + len(geometry.axes) + (LEAKING_MODES + MOST_DELAY_MODES if geometry.delay_axis else 0)
     transforms = geometry.sampled and geometry.delay_axis is not None
     return {
-        "timings": _MODELS * ues * _UE_TIMING_SCALARS,
-        "spectra": _MODELS * ues * rows * _DOUBLE if transforms else 0,
-        "row modes": _MODELS * ues * modes * rows * _BOTH,
-        "possible signatures": _MODELS * ues * points * rows * _SINGLE,
-        "ramps and bases": 2 * (points + modes) * rows * _BOTH,
+        "timings": _MODELS * ues * (_UE_TIMING_SCALARS + 2 * modes * _REAL),
+        "spectra": _MODELS * ues * rows * (_BOTH + _DOUBLE * transforms),
+        "pilots as they arrive": _MODELS * ues * rows * _BOTH,
+        "grid": math.prod(points) * len(points) * _REAL,
+        "ramps and bases": ((sum(points) + 1 + 3 * modes) * rows + points[0] * geometry.distinct_rows) * _BOTH,
         "transform": rows**2 * _BOTH if transforms else 0,
     }

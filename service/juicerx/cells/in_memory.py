@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from juicerx.cells import views
+from juicerx.cells.backlog import Place
 from juicerx.cells.deadline import time_limit
 from juicerx.cells.state import CellState, Stamp
 from juicerx.cells.window import Arrival, fingerprint
@@ -45,14 +46,17 @@ class CellInMemory:
     def model(self) -> Model:
         return self.learner.model
 
-    def receive(self, y: np.ndarray, index: int | None, own: Mapping[str, Any], arrived_at: float) -> Reception:
+    def receive(
+        self, y: np.ndarray, index: int | None, own: Mapping[str, Any], arrived_at: float, place: Place | None = None
+    ) -> Reception:
         options = self._block_options.overridden(own, self.model.every_id)
         options.check_for(self.model.geometry)
         counts = options.learn and self._admit(index, y)
-        result = pipeline.receive(self.model, options, y, time_limit(options.deadline_ms, arrived_at))
+        attempt = place(self.model, options).attempt if place else None
+        result = pipeline.receive(self.model, options, y, time_limit(options.deadline_ms, arrived_at), attempt)
         if counts and result.observation:
             self.learner.note_channels(result.observation)
-        if counts and result.detection and self.learner.note_noise(y, result.detection):
+        if counts and result.offer and self.learner.note_noise(y, result.offer):
             self._noise_stamp = self._now()
             self._take_options(self.options)
         return result.reception

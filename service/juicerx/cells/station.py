@@ -9,6 +9,7 @@ import numpy as np
 
 from juicerx.cells import journal, noise_renewal, publishing
 from juicerx.cells.arrivals import ArrivalBuffer
+from juicerx.cells.backlog import Ahead, Place
 from juicerx.cells.capacity import Capacity
 from juicerx.cells.database import Database
 from juicerx.cells.periodic import PeriodicTask
@@ -78,18 +79,25 @@ class Station:
         self._database.close()
 
     def receive(
-        self, snapshot: Snapshot, options: Options, y: np.ndarray, index: int | None, limit: TimeLimit = NO_LIMIT
+        self,
+        snapshot: Snapshot,
+        options: Options,
+        y: np.ndarray,
+        index: int | None,
+        limit: TimeLimit = NO_LIMIT,
+        place: Place | None = None,
     ) -> Reply:
         """The reply to one checked block, solved against the cell state `snapshot`. It waits on no write."""
-        began = time.perf_counter()
-        reception, detection, observation = pipeline.receive(snapshot.model, options, y, limit)
+        ahead = place(snapshot.model, options) if place else Ahead()
+        began = time.perf_counter() - ahead.seconds
+        reception, offer, observation = pipeline.receive(snapshot.model, options, y, limit, ahead.attempt)
         solve_ms = 1e3 * (time.perf_counter() - began)
 
         buffer = self._buffer_of(snapshot)
         numbered = buffer.add(snapshot, index, fingerprint(index, y), observation)
         if numbered.store_now:
             self._recorder.wake()
-        if detection and not numbered.repeated and buffer.sampler.offer(y, detection, snapshot.background):
+        if offer and not numbered.repeated and buffer.sampler.offer(y, offer, snapshot.background):
             self._noise_learner.wake()
         return Reply(
             index=numbered.block_index,

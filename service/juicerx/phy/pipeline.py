@@ -4,20 +4,26 @@
 
 In a synchronised cell every row of H_i is the same x_i. Delays and frequency offsets make T_i another matrix of low
 rank. The block is whitened against Sigma, the active UEs are detected, the result is diagnosed, their channels are
-estimated, and what the block shows of R_i, T_i and Sigma is noted for learning.
+estimated, and what the block shows of R_i, T_i and Sigma is noted for learning. `decided` does all that in one
+compiled call, for the blocks that leave no doubt.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from juicerx.phy.detection.ep import second_opinion
+from juicerx.phy import decided
+from juicerx.phy.decided import Attempt
+from juicerx.phy.detection import ep
+from juicerx.phy.detection.ep.kernels.propagation import Outcome
 from juicerx.phy.detection.registry import DETECTORS
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.diagnosis import antennas, shared_pilots
 from juicerx.phy.diagnosis.capacity import within_capacity
 from juicerx.phy.diagnosis.fit import Diagnosis, diagnose
 from juicerx.phy.estimation.channels import Known, estimate_channels
+from juicerx.phy.learning.noise import Offer
 from juicerx.phy.learning.snapshots import Observation, observe
 from juicerx.phy.model.cell import Model
 from juicerx.phy.model.problem import Problem
@@ -30,20 +36,29 @@ _NO_SIGNAL = "no signal: every sample is zero; is the radio running?"
 
 class Result(NamedTuple):
     reception: Reception
-    detection: Detection | None  # to learn the noise from; None if the block teaches nothing of it
+    offer: Offer | None  # to learn the noise from; None if the block teaches nothing of it
     observation: Observation | None  # to learn covariances from
 
 
-def receive(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit = NO_LIMIT) -> Result:
-    """Without a time limit, the result depends on these arguments alone. `y` has been through `checks.array`."""
+def receive(
+    model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit = NO_LIMIT, attempt: Attempt | None = None
+) -> Result:
+    """Without a time limit, the result depends on the first three arguments alone. `y` has been through `checks.array`.
+
+    `attempt` is what `decided` has made of this block, if that has been done together with others.
+    """
+    outcome, reception, observation = attempt or decided.attempts(model, options, y[None])[0]
+    if reception:
+        offer = Offer(False, partial(detect, model, options, y, outcome=outcome)) if options.learn else None
+        return Result(reception, offer, observation)
     if not y.any():
         return Result(nobody(model, options, _NO_SIGNAL), None, None)
     faults = antennas.faults_of(y)
     model = model.without_antennas(faults.dead, time_limit)
 
-    detection = detect(model.merged, options, y, time_limit)
+    detection = detect(model.merged, options, y, time_limit, outcome)
 
-    diagnosis = diagnose(detection, second_opinion)
+    diagnosis = diagnose(detection, ep.second_opinion)
     diagnosis.warnings += antennas.warnings(y, faults, detection)
     decision = within_capacity(detection)
     if model.geometry or model.pilot_groups is not None:
@@ -56,14 +71,18 @@ def receive(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit
 
     if not (options.learn and diagnosis.ceiling):
         return Result(reception, None, None)
-    return Result(reception, detection, observe(decision))
+    return Result(reception, Offer(bool(detection.stated), lambda: detection), observe(decision))
 
 
-def detect(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit = NO_LIMIT) -> Detection:
+def detect(
+    model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit = NO_LIMIT, outcome: Outcome | None = None
+) -> Detection:
+    """`outcome` is that of `ep`'s first propagation, if it has been done."""
     options.check_for(model.geometry)
     problem = Problem.of(model, y, options.noise_level, options.activity_rate)  # this whitens the block
     problem.time_limit = time_limit
-    return DETECTORS[options.detector](problem, **options.hyperparameters.get(options.detector, {}))
+    detector = partial(ep.detect, outcome=outcome) if outcome else DETECTORS[options.detector]
+    return detector(problem, **options.hyperparameters.get(options.detector, {}))
 
 
 def answer(detection: Detection, options: Options, diagnosis: Diagnosis | None = None) -> Reception:

@@ -9,10 +9,10 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
-from pathlib import Path
 
 import numpy as np
 
+from juicerx.phy import decided
 from juicerx.phy.detection.ep.effort import Budget, Effort
 from juicerx.phy.detection.ep.proposal import Proposal
 from juicerx.phy.detection.ep.search import check
@@ -22,6 +22,7 @@ from juicerx.phy.diagnosis import antennas
 from juicerx.phy.estimation.mmse import iterative_posterior
 from juicerx.phy.kernels import cache as disk
 from juicerx.phy.kernels import jit
+from juicerx.phy.learning.residuals import NoiseSample
 from juicerx.phy.learning.snapshots import observe
 from juicerx.phy.learning.training import trained
 from juicerx.phy.model.cell import Model
@@ -68,18 +69,21 @@ def warm_up(detectors: Collection[str] | None = None) -> None:
         receive(example.model, example.options, example.y)
         receive(coloured.changed(example.ues), example.options, example.y)
         check(example.proposal, example.effort)
+        NoiseSample(example.y, example.model.pilots[:2], 2).despread()
         iterative_posterior(example.problem, np.arange(2))
         trained(Ue(example.ues[0].pilot), None, 8, example.channels, 0.0)
     for example in examples:
         receive(replace(example.model, geometry=geometry), example.options, example.y)
         for detector in detectors or DETECTORS:
             receive(example.model, replace(example.options, detector=detector), example.y)
-    if detectors is None and jit.CACHED and not is_cached():
-        disk.write(_stamp(), b"complete")
+    if jit.CACHED and (detectors is None or is_cached()):
+        decided.compile_for(examples[0].model, examples[0].options, examples[0].y)
+    if detectors is None:
+        jit.note_all_cached()
 
 
 def is_cached() -> bool:
-    return disk.read(_stamp()) is not None
+    return jit.all_cached()
 
 
 @cache
@@ -106,11 +110,6 @@ def _stop(process: subprocess.Popen) -> None:
     """Closing its input is not enough, since a forked child may hold that open too."""
     with process:
         process.terminate()
-
-
-@cache
-def _stamp() -> str:
-    return f"all-{disk.digest_of_files(list(Path(__file__).parent.rglob('*.py')))}-{disk.target()}.stamp"
 
 
 def _compile_for_parent() -> None:

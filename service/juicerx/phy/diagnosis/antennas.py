@@ -33,7 +33,7 @@ _NO_FAULTS = Faults([], [])
 
 def faults_of(y: np.ndarray) -> Faults:
     """A dead antenna delivers nothing or a constant, and a clipping one has several samples on its rail."""
-    if len(y) < _LEAST_SYMBOLS or _looks_healthy(y):
+    if looks_healthy(y):
         return _NO_FAULTS
     variations = np.var(y, axis=0)
     dead = variations < _STUCK * variations.max()
@@ -57,7 +57,7 @@ def warnings(y: np.ndarray, faults: Faults, detection: Detection) -> list[str]:
 
 def _noisy(y: np.ndarray, residual: np.ndarray, samples: float) -> list[int]:
     """Those whose noise is far above the others'. `residual` holds `samples` noise samples per antenna, in any unit."""
-    if samples < _LEAST_NOISE_SAMPLES or _is_even(residual):
+    if samples < _LEAST_NOISE_SAMPLES or is_even(residual):
         return []
     noise = np.sum(np.abs(residual) ** 2, axis=0)
     shares = noise / (np.sum(np.abs(y) ** 2, axis=0) + 1e-300)
@@ -81,9 +81,11 @@ def _clips(samples: np.ndarray) -> bool:
 
 
 @short_kernel
-def _looks_healthy(y: np.ndarray) -> bool:
+def looks_healthy(y: np.ndarray) -> bool:
     """A quick look, which passes nearly every block of a healthy array."""
     length, antennas = y.shape
+    if length < _LEAST_SYMBOLS:
+        return True
     rails = np.zeros(antennas)
     envelopes = np.zeros(antennas)
     for n in range(length):
@@ -105,7 +107,7 @@ def _looks_healthy(y: np.ndarray) -> bool:
 
 
 @short_kernel
-def _is_even(residual: np.ndarray) -> bool:
+def is_even(residual: np.ndarray) -> bool:
     """Whether no antenna's noise is far above that of most others: the quick way out of `_noisy`."""
     noise = np.zeros(residual.shape[1])
     for n in range(len(residual)):

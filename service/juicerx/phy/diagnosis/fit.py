@@ -3,12 +3,15 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.estimation.mmse import Posterior, joint_posterior
-from juicerx.phy.estimation.residual import CONTRADICTED
+from juicerx.phy.estimation.residual import CONTRADICTED, Whiteness, misfit_of, noise_samples
+from juicerx.phy.kernels.jit import either
+from juicerx.phy.kernels.records import Fit
 from juicerx.phy.model.cell import TRUSTED
 from juicerx.phy.model.problem import BUSY, Problem
 from juicerx.phy.reception import kind_of, listed
@@ -46,13 +49,37 @@ class Diagnosis:
     doubt: float = 0.0  # nats that come off the log-odds of those above `_SUSPECT`
 
     def capped(self, detection: Detection) -> Detection:
-        """A small change in a confidence makes only a small one here, so that no answer hangs on its last bit."""
         if not self.doubt and self.ceiling == 1:
             return detection
-        confidence = detection.confidence
-        doubted = confidence / (confidence + np.maximum(1 - confidence, 1e-15) * math.exp(self.doubt))
-        ceilings = np.minimum(np.maximum(doubted, _SUSPECT), self.ceiling)
-        return replace(detection, confidence=np.minimum(confidence, ceilings))
+        return replace(detection, confidence=np.minimum(doubted(detection.confidence, self.doubt), self.ceiling))
+
+
+@either
+def doubted(confidence: Any, doubt: float) -> Any:
+    """Less `doubt` nats, but no less than `_SUSPECT`. It is continuous, so that no answer hangs on a last bit."""
+    lowered = confidence / (confidence + np.maximum(1 - confidence, 1e-15) * math.exp(doubt))
+    return np.minimum(confidence, np.maximum(lowered, _SUSPECT)) if doubt else confidence
+
+
+@either
+def doubt_of(left: Whiteness, load: float, copies: float, departures: float) -> float:
+    """In nats. `departures` is the suspicion that the detector's own model of the block raises."""
+    suspicion = left.echo + left.power / 2 + _PER_LOAD * (load - 0.5) + departures
+    if load > 0.5:
+        suspicion += _PER_COPY * max(copies - _USUAL_COPIES, 0.0)
+    return min(max(_NATS_PER_SUSPICION * (suspicion - _UNSUSPICIOUS), 0.0), _MOST_NATS)
+
+
+@either
+def is_poor_fit(misfit: float, size: int) -> bool:
+    return abs(math.log(misfit + 1e-9)) * math.sqrt(size) > CONTRADICTED
+
+
+@either
+def is_unremarkable(fit: Fit) -> bool:
+    """Whether a fit of few UEs under the cell's own model, which leaves noise, would get no warning and no ceiling."""
+    noise_db = 10 * math.log10(fit.residual_energy / noise_samples(fit) + 1e-30)
+    return abs(noise_db) <= _NOISE_DB and not is_poor_fit(misfit_of(fit), fit.residual.size)
 
 
 def diagnose(detection: Detection, second_opinion: Callable[[Detection], Detection]) -> Diagnosis:
@@ -90,7 +117,7 @@ class _Signs:
         self.load = self.fitted.load_of(self.active + self.interferers)
         self.stale = _stale_ues(self.fitted, posterior)
         self.misfit = self._misfit_as_stated() if detection.stated or self.stale else posterior.misfit
-        self.poor_fit = abs(math.log(self.misfit + 1e-9)) * math.sqrt(self.fitted.y.size) > CONTRADICTED
+        self.poor_fit = is_poor_fit(self.misfit, self.fitted.y.size)
         self.unexplained = posterior.whiteness.misfit > CONTRADICTED  # even by the fitted model
         # What the active UEs leave unexplained, over the cell's noise variance.
         left = self.fitted.noise * posterior.noise_ratio
@@ -107,13 +134,10 @@ class _Signs:
     @property
     def doubt(self) -> float:
         """Only probabilities can show how much evidence is left after it."""
-        residual = self.posterior.whiteness
-        suspicion = residual.echo + residual.power / 2 + _PER_LOAD * (self.load - 0.5)
-        suspicion += _PER_INTERFERER * self.interferers + len(self.stale)
-        if self.load > 0.5:
-            suspicion += _PER_COPY * max(self.posterior.copies - _USUAL_COPIES, 0)
-        nats = _NATS_PER_SUSPICION * (suspicion - _UNSUSPICIOUS) * self.detection.probabilistic
-        return min(max(nats, 0.0), _MOST_NATS)
+        if not self.detection.probabilistic:
+            return 0.0
+        departures = _PER_INTERFERER * self.interferers + len(self.stale)
+        return doubt_of(self.posterior.whiteness, self.load, self.posterior.copies, departures)
 
     def _misfit_as_stated(self) -> float:
         """Keeping only what the cell leaves open.

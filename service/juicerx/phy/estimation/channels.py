@@ -49,7 +49,7 @@ def estimate_channels(estimator: str, known: Known, rows: np.ndarray, responses:
         found = _beside(found, model.whitener.unwhitened(known.own_channels[rows]) / math.sqrt(problem.noise))
     deviation = math.sqrt(problem.unit * problem.noise)
     owners = rows if problem.row_modes is None else np.repeat(rows, problem.modes_per_ue)
-    channels, errors = _in_users_units(found.channels, found.error_variance, deviation, problem.model.norms, owners)
+    channels, errors = in_users_units(found.channels, found.error_variance, deviation, problem.model.norms, owners)
     if problem.row_modes is None and not responses:
         return Estimated(Estimate(channels, errors), posterior.misfit, None)
 
@@ -134,7 +134,7 @@ def _beside(mmse: Estimate, channels: np.ndarray) -> Estimate:
 
 
 @short_kernel
-def _in_users_units(
+def in_users_units(
     channels: np.ndarray, errors: np.ndarray, deviation: float, norms: np.ndarray, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Channels and error variances, from units of the noise's `deviation` and of unit-norm pilots."""

@@ -30,7 +30,7 @@ class Posterior:
         self.logdet = logdet  # of the covariance of y
         if problem.row_modes is not None:
             first = slice(None, None, problem.modes_per_ue)
-            fit = fit._replace(channels=fit.channels[first].copy(), error_variance=fit.error_variance[first])
+            fit = fit._replace(channels=fit.channels[first].copy(), error_variance=fit.error_variance[first].copy())
         self._fit = fit
         self.channels = fit.channels  # (K, D); with offsets, those of mode 0
         self.error_variance = fit.error_variance

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from juicerx.phy.estimation.transmit_error import MOST_EVM, beyond_transmit_error
-from juicerx.phy.kernels.jit import short_kernel
+from juicerx.phy.kernels.jit import either, short_kernel
 from juicerx.phy.kernels.linalg import CONJUGATE, matmul, strongest_mode
 from juicerx.phy.kernels.records import Fit
 from juicerx.phy.kernels.simd import energy
@@ -20,6 +20,7 @@ _TRACY_WIDOM = 1.5  # widths of that law's tail, for about the same rate
 _LEVEL_DEVIATIONS = 3.0  # allowed for a noise level that is estimated from the same block
 _POWER_STEPS = 4  # enough to tell a direction that stands out from one that does not
 _COPY_EXPONENT = 8  # on a correlation, so that only nearly parallel channels count
+_AUDIBLE_ERROR = 0.15  # of the weakest UE's energy, which the loudest one's transmit error must reach to matter
 
 
 class Whiteness(NamedTuple):
@@ -31,36 +32,49 @@ class Whiteness(NamedTuple):
     # of an interferer that lies along its own pilot.
     echo: float
     is_noise: bool  # it passes on all three, and has no strong direction either
+    near_far: bool  # the loudest UE's transmit error could reach the weakest one's level
 
 
-class _Structure(NamedTuple):
-    peak: float  # the residual's largest squared singular value
-    echo: float  # its largest energy along a detected UE's channel
-
-
+@either
 def noise_samples(fit: Fit) -> float:
     """How many complex dimensions of y the estimate leaves to the noise."""
     return max(fit.residual.size - fit.freedom, 1.0)
 
 
+@either
 def misfit_of(fit: Fit) -> float:
     """y^H Cov(y)^-1 y over its size: 1 on average if the model and the active set are right."""
     return (fit.residual_energy + fit.prior_energy) / fit.residual.size
 
 
+@short_kernel
 def whiteness(fit: Fit) -> Whiteness:
-    length, dimensions = fit.residual.shape
-    found = _structure(fit.residual, fit.channels)
+    residual, channels = fit.residual, fit.channels
+    length, dimensions = residual.shape
+    echoes = np.empty((len(channels), length), residual.dtype)
+    matmul(echoes, channels, residual.T.copy(), CONJUGATE)
+    along = 0.0  # the residual's largest energy along a channel
+    weakest = np.inf
+    loudest = 0.0
+    for k in range(len(channels)):
+        strength = energy(channels[k])
+        along = max(along, energy(echoes[k]) / (strength + 1e-30))
+        weakest = min(weakest, strength)
+        loudest = max(loudest, strength)
+    left, right = np.empty((1, length), residual.dtype), np.empty((1, dimensions), residual.dtype)
+    peak = strongest_mode(residual, left, right, _POWER_STEPS)
+
     samples = noise_samples(fit)
     spare = samples / dimensions
     misfit = (misfit_of(fit) - 1) * math.sqrt(length * dimensions)
-    power = math.log(fit.residual_energy / samples + 1e-9) * math.sqrt(samples)
-    echo = (found.echo - spare) / math.sqrt(spare)
-    plain = found.peak < noise_edge(length, dimensions) and echo < DEVIATIONS + _ECHO_TAIL / math.sqrt(spare)
+    power = np.log(fit.residual_energy / samples + 1e-9) * math.sqrt(samples)
+    echo = (along - spare) / math.sqrt(spare)
+    plain = peak < noise_edge(length, dimensions) and echo < DEVIATIONS + _ECHO_TAIL / math.sqrt(spare)
     is_noise = plain and max(misfit, abs(power)) <= DEVIATIONS
-    return Whiteness(misfit, power, echo, is_noise)
+    return Whiteness(misfit, power, echo, is_noise, MOST_EVM**2 / length * loudest > _AUDIBLE_ERROR * weakest)
 
 
+@either
 def noise_edge(rows: Any, columns: Any) -> Any:
     """Above the largest squared singular value of unit noise: the Marchenko-Pastur edge and its Tracy-Widom tail."""
     return (rows**0.5 + columns**0.5) ** 2 * (1 + _TRACY_WIDOM / (rows * columns) ** (1 / 3))
@@ -89,14 +103,22 @@ def standing_out(values: np.ndarray, spare: np.ndarray) -> tuple[np.ndarray, np.
     return removed[:-1] < counts[:, None], levels[np.arange(blocks), counts]
 
 
+@short_kernel
 def copies(channels: np.ndarray) -> float:
     """How many of the channels are nearly one vector, as those of false alarms that share out an interferer are.
 
     It is a soft count, which stays below 1.25 among UEs with the paper's channels.
     """
-    products = np.abs(channels @ channels.conj().T).astype(float)
-    norms = np.sqrt(products.diagonal()) + 1e-30
-    return float(np.sum((products / np.outer(norms, norms)) ** _COPY_EXPONENT, axis=1).max(initial=0))
+    products = np.empty((len(channels), len(channels)), channels.dtype)
+    matmul(products, channels, channels.T.copy(), CONJUGATE)
+    most = 0.0
+    for k in range(len(channels)):
+        count = 0.0
+        for j in range(len(channels)):
+            norms = np.float64(products[k, k].real) * products[j, j].real + 1e-60
+            count += (np.float64(abs(products[k, j])) ** 2 / norms) ** (_COPY_EXPONENT // 2)
+        most = max(most, count)
+    return most
 
 
 def ghosts(channels: np.ndarray, length: int) -> np.ndarray:
@@ -104,17 +126,3 @@ def ghosts(channels: np.ndarray, length: int) -> np.ndarray:
     energies = np.vecdot(channels, channels).real
     left = beyond_transmit_error(channels.astype(complex), MOST_EVM, length)
     return np.asarray((left < channel_edge(channels.shape[1])) & (2 * left < energies))
-
-
-@short_kernel
-def _structure(residual: np.ndarray, channels: np.ndarray) -> _Structure:
-    length, dimensions = residual.shape
-    echoes = np.empty((len(channels), length), residual.dtype)
-    matmul(echoes, channels, residual.T.copy(), CONJUGATE)
-    echo = 0.0
-    for k in range(len(channels)):
-        strength = energy(channels[k])
-        echo = max(echo, energy(echoes[k]) / (strength + 1e-30))
-    left = np.empty((1, length), residual.dtype)
-    right = np.empty((1, dimensions), residual.dtype)
-    return _Structure(float(strongest_mode(residual, left, right, _POWER_STEPS)), echo)

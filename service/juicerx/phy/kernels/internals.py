@@ -43,7 +43,7 @@ def cached(compiled: Any, name: str, sources: str) -> Any:
 
 def unfinished(function: Callable[..., Any], options: dict[str, Any], fused: bool) -> Any:
     """A step, which is compiled only as far as LLVM's intermediate form."""
-    private = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": fused}
+    private: dict[str, Any] = {"_nrt": False, "no_cpython_wrapper": True, "forceinline": fused}
     compiled: Any = numba.njit(pipeline_class=_StepCompiler, **options, **private)(function)
     compiled.__class__ = _Step
     return compiled

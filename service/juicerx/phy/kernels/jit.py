@@ -35,19 +35,25 @@ else:
     CACHED = not INTERPRETED
 
 
-def kernel(function: F, nogil: bool = True) -> F:
+def kernel(function: F, nogil: bool = True, sources: str | None = None) -> F:
     """An entry point from Python: compiled on first use, and kept on disk."""
     if INTERPRETED:
-        return cast(F, np.errstate(all="ignore")(function))  # as compiled arithmetic does
+        return np.errstate(all="ignore")(function)  # as compiled arithmetic does
     compiled = numba.njit(nogil=nogil, **_OPTIONS)(function)
     if CACHED:
-        compiled = internals.cached(compiled, _name_of(function), _sources(Path(function.__code__.co_filename)))
+        sources = sources or _sources(Path(function.__code__.co_filename))
+        compiled = internals.cached(compiled, _name_of(function), sources)
     return cast(F, compiled)
 
 
 def short_kernel(function: F) -> F:
     """One that keeps the GIL, because it takes less time than winning the GIL back from another thread would."""
     return kernel(function, nogil=False)
+
+
+def whole_kernel(function: F) -> F:
+    """One that may link any other, so that a change anywhere in `phy` compiles it again."""
+    return kernel(function, sources=_all_sources())
 
 
 def inline(function: F) -> F:
@@ -68,6 +74,11 @@ def fused_step(function: F) -> F:
     return step(function, fused=True)
 
 
+def either(function: F) -> F:
+    """A formula that Python and kernels both use, so that it is stated once."""
+    return extending.register_jitable(function)
+
+
 def intrinsic(typed: Callable[..., Any], plain: Callable[..., Any]) -> Any:
     """A step in LLVM's intermediate form. `plain` states it in NumPy, and runs if nothing is compiled."""
     return plain if INTERPRETED else extending.intrinsic(typed)
@@ -82,3 +93,21 @@ def _sources(path: Path) -> str:
     """A kernel may link code from its own file, from this folder, and from its own if that too is named `kernels`."""
     folders = {Path(__file__).parent, *([path.parent] if path.parent.name == "kernels" else [])}
     return disk.digest_of_files([path, *(source for folder in folders for source in folder.glob("*.py"))])
+
+
+@cache
+def _all_sources() -> str:
+    return disk.digest_of_files(list(Path(__file__).parent.parent.rglob("*.py")))
+
+
+def all_cached() -> bool:
+    return CACHED and disk.read(_stamp()) is not None
+
+
+def note_all_cached() -> None:
+    if CACHED and not all_cached():
+        disk.write(_stamp(), b"complete")
+
+
+def _stamp() -> str:
+    return f"all-{_all_sources()}-{disk.target()}.stamp"

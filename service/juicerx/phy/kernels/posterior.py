@@ -162,4 +162,4 @@ def finish(system: System, chosen: np.ndarray, mean: np.ndarray, spread: np.ndar
     for row in range(count):
         for error in errors[row]:
             means[row] += error / dimensions
-    return Fit(channels, errors, means, residual, float(energy(residual.reshape(y.size))), prior_energy, freedom)
+    return Fit(channels, errors, means, residual, np.float64(energy(residual.reshape(y.size))), prior_energy, freedom)

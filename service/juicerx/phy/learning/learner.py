@@ -4,10 +4,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from juicerx.phy.detection.result import Detection
 from juicerx.phy.learning import noise
 from juicerx.phy.learning.memory import Memory, Surroundings, learn
-from juicerx.phy.learning.noise import Background, Sampler
+from juicerx.phy.learning.noise import Background, Offer, Sampler
 from juicerx.phy.learning.residuals import NoiseSample
 from juicerx.phy.learning.snapshots import Observation, joined
 from juicerx.phy.model.cell import Model
@@ -31,9 +30,9 @@ class Learner:
         if len(self._observations) >= _FOLD_BLOCKS:
             self.fold()
 
-    def note_noise(self, y: np.ndarray, detection: Detection) -> bool:
+    def note_noise(self, y: np.ndarray, offer: Offer) -> bool:
         """Returns whether the background has changed."""
-        if not self.sampler.offer(y, detection, self.background):
+        if not self.sampler.offer(y, offer, self.background):
             return False
         pending = self.sampler.take()
         reason = noise.review(self.background, self.model, pending)

@@ -6,7 +6,7 @@ tested against the noise in use, and fitted when they contradict it or while it 
 
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import NamedTuple
@@ -16,7 +16,7 @@ import numpy as np
 from juicerx.phy.detection import ep
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.estimation.despreading import LEAST_SPARE, despread_ues
-from juicerx.phy.estimation.transmit_error import without_transmit_error
+from juicerx.phy.estimation.transmit_error import transmit_error, without_transmit_error
 from juicerx.phy.learning import noise_fit
 from juicerx.phy.learning.residuals import NoiseSample, Residuals
 from juicerx.phy.learning.snapshots import SURE
@@ -96,6 +96,13 @@ class Sampled(NamedTuple):
     troubled: int = 0  # blocks in a row that needed their own noise
 
 
+class Offer(NamedTuple):
+    """A block that may be sampled."""
+
+    troubled: bool  # it needed a model of its own
+    detection: Callable[[], Detection]  # asked for only if it is sampled
+
+
 class Sampler:
     """Picks blocks for `review`. A block's own content never decides, or the sample would be biased.
 
@@ -113,7 +120,7 @@ class Sampler:
             return Sampled([], troubled=self._troubled)
         return Sampled(self._pending, self._fresh, self._blocks, self._troubled)
 
-    def offer(self, y: np.ndarray, detection: Detection, background: Background) -> bool:
+    def offer(self, y: np.ndarray, offer: Offer, background: Background) -> bool:
         """Returns whether a review is due."""
         with self._lock:
             if background.noise is not self._noise:
@@ -124,8 +131,9 @@ class Sampler:
             eager = early or self._troubled >= _TROUBLED_RUN
             wanted = eager or self._blocks % _STRIDE == 0
             self._blocks += 1
-            self._troubled = self._troubled + 1 if detection.stated else 0
-            if wanted and (sample := _sample_of(y, detection, background.noise)):
+            self._troubled = self._troubled + 1 if offer.troubled else 0
+            detection = offer.detection() if wanted else None
+            if detection and (sample := _sample_of(y, detection, background.noise, self._pending[-1:])):
                 self._pending = [*self._pending, sample][-capacity(detection.problem.model) :]
                 self._fresh += 1
             return self.due
@@ -148,7 +156,7 @@ class Sampler:
                 self._blocks = 0
 
 
-def _sample_of(y: np.ndarray, detection: Detection, noise: Noise) -> NoiseSample | None:
+def _sample_of(y: np.ndarray, detection: Detection, noise: Noise, last: list[NoiseSample]) -> NoiseSample | None:
     """None if the block does not show its noise. At a low SNR, missed UEs must not make white noise look coloured."""
     detection = ep.second_opinion(detection)
     problem, confidence = detection.problem, detection.confidence
@@ -161,11 +169,20 @@ def _sample_of(y: np.ndarray, detection: Detection, noise: Noise) -> NoiseSample
     pilots = problem.pilots[rows]
     if problem.row_modes is not None:
         pilots = np.concatenate([pilots, _audible_row_modes(problem, rows, powers[rows])])
-    if detection.transmit_error is not None:  # it belongs to this block's UEs, and not to the cell
-        residual = despread_ues(problem, rows).residual
-        error = residual - without_transmit_error(residual, detection.transmit_error)
-        y = y - math.sqrt(problem.unit) * problem.model.whitener.unwhitened(error)
-    return NoiseSample(y.astype(np.complex64), pilots.astype(np.complex64), len(rows))
+    sample = NoiseSample(y.astype(np.complex64), pilots.astype(np.complex64), len(rows))
+    if detection.transmit_error is None or any(_same_channels(sample, other) for other in last):
+        return sample
+    # Transmit error belongs to this block's UEs, and not to the cell, unless the same channels carry it in every block.
+    residual = despread_ues(problem, rows).residual
+    error = problem.model.whitener.unwhitened(residual - without_transmit_error(residual, detection.transmit_error))
+    return sample._replace(y=(y - math.sqrt(problem.unit) * error).astype(np.complex64))
+
+
+def _same_channels(one: NoiseSample, other: NoiseSample) -> bool:
+    first, second = (
+        transmit_error(sample.despread().estimates[: sample.transmissions], 1.0, 1) for sample in (one, other)
+    )
+    return bool(np.vdot(first, second).real > noise_fit.ALIKE * np.linalg.norm(first) * np.linalg.norm(second))
 
 
 def _audible_row_modes(problem: Problem, rows: np.ndarray, powers: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ from juicerx.phy.learning.residuals import Residuals
 from juicerx.phy.model.noise import Noise
 from juicerx.phy.model.whitening import square_roots
 
+ALIKE = 0.9  # squared correlation, from which two pilots or two sets of channels count as the same
+
 _HARMLESS = 0.1  # rms relative error in the noise's colour, and twice that in its level. Missed UEs leave half at 5 dB.
 _FIT_ERROR = 1.5  # a fit's squared error over a plain sample's, for its loading and the outliers that it left out
 _ROWS_PER_ANTENNA = 1.5  # below which only a diagonal covariance is fitted
@@ -23,7 +25,6 @@ _LASTING = 0.6  # share of blocks in which a direction must stand out to belong 
 
 _UNSEEN = 0.15  # share of blocks, below which a direction over the symbols was too seldom free to show an offset
 _OFFSET_MARGIN = 1.5  # over the largest eigenvalue that noise reaches
-_LIKE_A_PILOT = 0.9  # squared correlation, from which an offset is a UE that always sends over a fixed channel
 
 _STUCK = 1e-8  # of the usual antenna's noise power
 _NO_SIGNAL = 0.05  # of the usual antenna's signal power, which a dead one must be known to stay below
@@ -197,8 +198,8 @@ def _fit_offset(residuals: Residuals, pilots: np.ndarray) -> np.ndarray | None:
     patterns = over_root_of_seen(left)
     matches = np.abs(pilots.conj() @ patterns) ** 2 / (np.sum(np.abs(patterns) ** 2, axis=0) + 1e-300)
     sure = singular**2 > _OFFSET_MARGIN * noise_edge(shown, antennas)
-    if sure.sum() <= 1:
-        sure &= matches.max(axis=0, initial=0) < _LIKE_A_PILOT
+    if sure.sum() <= 1:  # or it is a UE that always sends over a fixed channel
+        sure &= matches.max(axis=0, initial=0) < ALIKE
     return (patterns[:, sure] * singular[sure]) @ right[sure] @ root.T if sure.any() else None
 
 

@@ -20,6 +20,9 @@ class NoiseSample(NamedTuple):
     pilots: np.ndarray  # (at most L, L), the unit-norm rows to project out
     transmissions: int  # how many of those, the first ones, each stand for an active UE
 
+    def despread(self) -> despreading.Despread:
+        return despreading.despread(self.y.astype(complex), self.pilots.astype(complex), np.zeros(len(self.pilots)))
+
 
 def pack_samples(samples: Sequence[NoiseSample]) -> bytes:
     """As they are stored. Each is its numbers of pilots and of transmissions, then its pilots, then y."""
@@ -62,7 +65,7 @@ class Residuals:
         spans = np.zeros((*y.shape[:2], most), complex)
         active, gains = [], []
         for block, span, sample in zip(y, spans, distinct, strict=True):
-            despread = despreading.despread(block, sample.pilots.astype(complex), np.zeros(len(sample.pilots)))
+            despread = sample.despread()
             span[:, : len(sample.pilots)] = despread.span.T
             active.append(round(len(block) - despread.spare))
             gains.append(np.mean(np.abs(despread.estimates[: sample.transmissions]) ** 2, axis=1))

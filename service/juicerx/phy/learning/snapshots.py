@@ -42,7 +42,7 @@ def observe(detection: Detection) -> Observation | None:
     scales = math.sqrt(problem.unit) / model.norms[rows]
     if problem.row_modes is not None:  # mode 0 has only its share of the UE's power
         scales /= np.sqrt(problem.row_modes.weights[rows, 0])
-    found = _trusted(despread, detection.confidence[rows], scales, problem.noise)
+    found = trusted(despread, detection.confidence[rows], scales, problem.noise)
     timings = found.timings if problem.row_modes is None else timing.measure(detection, despread)[found.ues]
     found = Observation(rows[found.ues], *found[1:-1], timings)  # here `ues` are rows of the model
     if not len(found.ues):
@@ -73,7 +73,7 @@ def _unwhitened(found: Observation, detection: Detection, cell: Whitener) -> Obs
 
 
 @short_kernel
-def _trusted(despread: Despread, confidence: np.ndarray, scales: np.ndarray, stated_noise: float) -> Observation:
+def trusted(despread: Despread, confidence: np.ndarray, scales: np.ndarray, stated_noise: float) -> Observation:
     """The snapshots that pass every guard, each times its scale. Their `ues` are places among those despread."""
     residual, spare, count = despread.residual, despread.spare, len(confidence)
     length, dimensions = residual.shape

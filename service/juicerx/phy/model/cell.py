@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Model:
     learned_noise: float | None = None  # the noise variance, for blocks that state none
     faint_gain: float = 0.0  # per antenna, far below that of nearly every transmission that the cell has seen
     _merged_from: tuple[np.ndarray, np.ndarray] | None = None  # the ids that `merged` began with, and each one's row
-    _last_prior: dict[Rates, Prior] = field(default_factory=dict, init=False)
+    derived: dict[str, Any] = field(default_factory=dict, init=False)  # what other modules have made of it, by name
     _without: dict[tuple[int, ...], "_Rewhitening"] = field(default_factory=dict, init=False)  # the last dead antennas
 
     @classmethod
@@ -117,12 +118,11 @@ class Model:
         return TimingPrior.of(self.geometry, self.pilots, self.timings) if self.geometry else None
 
     def prior(self, activity_rate: Rates) -> Prior:
-        if (found := self._last_prior.get(activity_rate)) is None:
+        known = self.derived.get("prior")
+        if not known or known[0] != activity_rate:
             ids, rows = self._merged_from or (self.ids, np.arange(len(self.ids)))
-            found = prior_of(self.mismatch, rates_of(activity_rate, ids, rows))
-            self._last_prior.clear()
-            self._last_prior[activity_rate] = found
-        return found
+            known = self.derived["prior"] = activity_rate, prior_of(self.mismatch, rates_of(activity_rate, ids, rows))
+        return known[1]
 
     @property
     def merged(self) -> "Model":

@@ -33,7 +33,7 @@ MOST_POINTS = 4096
 MOST_WORK = 1e10  # UEs x points x rows^2: an exact look at every point then takes a few seconds
 MOST_SCREENED = 3e8  # UEs x points x distinct frequencies, where a matched filter looks instead: as long on 20 antennas
 
-_MOST_DELAY_MODES = 16
+MOST_DELAY_MODES = 16
 _COVERED = 0.997  # of a widely spread UE's power, which the modes must hold
 _WIDE = 0.25  # of the maximum delay: a wide delay spread, unless twice the stated one is more
 _WIDEST_UNSTATED = 1.5  # radians rms, which takes about eight modes
@@ -260,7 +260,7 @@ class Geometry:
         rest -= (rest[:, :-1] * levels.shares) @ first[:, :-1].T @ first
         powers, mixtures = np.linalg.eigh((rest[:, :-1] * levels.shares) @ rest[:, :-1].conj().T)
         needed = np.count_nonzero(np.cumsum(powers) > 1 - _COVERED)
-        count = min(max(int(needed), 1), _MOST_DELAY_MODES - 2, len(levels.values) - 2)
+        count = min(max(int(needed), 1), MOST_DELAY_MODES - 2, len(levels.values) - 2)
         higher = (mixtures[:, ::-1][:, :count] / np.sqrt(powers[::-1][:count])).conj().T @ rest
         return np.concatenate([first, higher])
 

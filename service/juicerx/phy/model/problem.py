@@ -15,7 +15,7 @@ from juicerx.phy.model.time_limit import NO_LIMIT, TimeLimit
 from juicerx.phy.model.timing import TimingPrior
 
 # Single precision serves up to this ratio of signal to noise power, and double precision beyond it.
-_SINGLE_RANGE = 5e3
+SINGLE_RANGE = 5e3
 # Eigenvectors are kept in single precision, so noise is never taken to lie further below the signal than this.
 _DOUBLE_RANGE = 1e10
 _LEAST_UNIT = 1e-200  # for an all-zero block in a cell that knows nothing
@@ -52,7 +52,7 @@ class Problem:
         received = float(np.vdot(y, y).real) / y.shape[1]
         signal = max(received, model.loudest)
         unit = max(level or 0.5 * received / len(y), signal / _DOUBLE_RANGE, _LEAST_UNIT)
-        pilots = model.single_pilots if signal < _SINGLE_RANGE * unit else model.pilots
+        pilots = model.single_pilots if signal < SINGLE_RANGE * unit else model.pilots
         problem = cls(
             model=model,
             y=(y * (1 / math.sqrt(unit))).astype(pilots.dtype),
@@ -75,7 +75,7 @@ class Problem:
     @property
     def least_noise(self) -> float:
         """The lowest noise variance that this precision resolves."""
-        return max(self.signal, 1.0) / (_SINGLE_RANGE if self.single else _DOUBLE_RANGE)
+        return max(self.signal, 1.0) / (SINGLE_RANGE if self.single else _DOUBLE_RANGE)
 
     @property
     def least_start(self) -> float:
@@ -96,12 +96,6 @@ class Problem:
         """Under another noise variance, in the precision that it needs."""
         precise = self.in_double_precision() if self.single and noise < self.least_noise else self
         return replace(precise, noise=max(noise, precise.least_noise), noise_known=known)
-
-    def fitted(self, noise: float, loadings: np.ndarray) -> "Problem":
-        """As `replace` would give it, in a tenth of the time. Every block needs this."""
-        found = object.__new__(Problem)
-        vars(found).update(vars(self), noise=noise, loadings=loadings)
-        return found
 
     def under(self, model: Model) -> "Problem":
         """The same block in the coordinates of `model`, which is this one's under another noise."""

@@ -4,14 +4,17 @@ It first believes the cell's model. If that leaves more than noise, the `ALTERNA
 hypothesis wins. docs/algorithms.md derives each step, and `plain.py` states the first in NumPy.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from juicerx.phy.detection.ep import mistakes, rivals
 from juicerx.phy.detection.ep.effort import Budget, Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
-from juicerx.phy.detection.ep.proposal import propose
+from juicerx.phy.detection.ep.kernels.propagation import Outcome
+from juicerx.phy.detection.ep.proposal import proposal_of, propose
 from juicerx.phy.detection.ep.search import accept, check, search_further
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.model.problem import Problem
@@ -21,17 +24,27 @@ from juicerx.phy.model.problem import Problem
 ALTERNATIVES = (
     rivals.timing_jumps,
     rivals.wider_delay_spread,
-    mistakes.unannounced_offsets,
     mistakes.other_layout,
     rivals.noise_level,
     rivals.block_noise,
+    mistakes.unannounced_offsets,
 )
 
 
-def detect(problem: Problem, *, damping: float = 0.7, max_iterations: int = 30, search_steps: int = 40) -> Detection:
-    """`damping` is the weight of each new site. `search_steps` bounds a round of the exact search; 0 is none."""
+def detect(
+    problem: Problem,
+    outcome: Outcome | None = None,
+    *,
+    damping: float = 0.7,
+    max_iterations: int = 30,
+    search_steps: int = 40,
+) -> Detection:
+    """`damping` is the weight of each new site. `search_steps` bounds a round of the exact search; 0 is none.
+
+    `outcome` is that of the first propagation, if it has been done.
+    """
     effort = Effort(damping, max_iterations, search_steps, Budget(problem))
-    proposal = propose(problem, effort)
+    proposal = proposal_of(outcome, problem, effort) if outcome else propose(problem, effort)
     stated = accept(proposal) or check(proposal, effort)
     if stated.convincing():
         return search_further(stated, effort).detection()
@@ -43,6 +56,11 @@ def detect(problem: Problem, *, damping: float = 0.7, max_iterations: int = 30, 
     return replace(winner.detection(stated=problem if winner.departs else None), mistake=mistake)
 
 
+def effort_of(problem: Problem, hyperparameters: Mapping[str, Any]) -> Effort:
+    """As `detect` would have it."""
+    return Effort(**{**detect.__kwdefaults__, **hyperparameters}, budget=Budget(problem))  # type: ignore[dict-item]
+
+
 def second_opinion(detection: Detection) -> Detection:
     """What `ep` makes of a block that another detector has answered. Those know no other model, nor when they miss."""
     if detection.probabilistic:
@@ -52,12 +70,13 @@ def second_opinion(detection: Detection) -> Detection:
 
 
 def _alternatives(problem: Problem, stated: Hypothesis, effort: Effort) -> list[Hypothesis]:
-    """Up to the first that answers the block convincingly."""
+    """Up to the first that answers the block convincingly, unless by a noise of its own, which can imitate offsets."""
     found = []
     for alternative in ALTERNATIVES:
         if effort.budget.allows() and (other := alternative(problem, stated, effort)):
             found.append(replace(other, departs=True))
-            if other.convincing() and other.evidence() > stated.evidence() and not other.mistake:
+            own_noise = other.problem.model.whitener is not problem.model.whitener
+            if other.convincing() and other.evidence() > stated.evidence() and not (own_noise or other.mistake):
                 break
     return found
 

@@ -7,11 +7,12 @@ import numpy as np
 
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.estimation.mmse import Posterior
+from juicerx.phy.estimation.residual import ghosts
 from juicerx.phy.model.cell import TRUSTED
 from juicerx.phy.model.prior import log_prior
 from juicerx.phy.model.problem import Problem
 
-_MANY = 0.6  # active UEs per pilot symbol, from which they could explain almost anything
+MANY = 0.6  # active UEs per pilot symbol, from which they could explain almost anything
 _MOST_COPIES = 1.8  # of one channel, itself included
 
 
@@ -30,13 +31,15 @@ class Hypothesis:
     departs: bool = False  # from the cell's model
 
     def convincing(self) -> bool:
-        """It leaves only noise. If it needs many UEs for that, their channels must look plausible too."""
-        rows = self.posterior.rows
-        if len(rows) > _MANY * len(self.problem.y):
-            widened = (self.problem.loadings[rows] > 0) & (self.problem.model.mismatch[rows] < TRUSTED)
-            if widened.any() or self.posterior.copies > _MOST_COPIES:
+        """It leaves only noise. If that takes many UEs, or faint ones, their channels must look plausible too."""
+        found, length = self.posterior, len(self.problem.y)
+        if not found.whiteness.is_noise:
+            return False
+        if many := len(found.rows) > MANY * length:
+            widened = (self.problem.loadings[found.rows] > 0) & (self.problem.model.mismatch[found.rows] < TRUSTED)
+            if widened.any() or found.copies > _MOST_COPIES:
                 return False
-        return self.posterior.whiteness.is_noise
+        return not ((many or found.whiteness.near_far) and ghosts(found.channels, length).any())
 
     def evidence(self) -> float:
         """The log of the joint probability of y and the active set, less a constant and the cost."""

@@ -37,7 +37,7 @@ def other_layout(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypoth
     for form, block in forms.items():
         other = replace(problem, y=whitener.whitened(block).astype(problem.y.dtype, order="C"))
         warning = f"layout: the block fits the model only when {form}, so nobody is reported"
-        if _best_match(other) > as_given and (found := _glance(other, effort, warning)):
+        if _best_match(other) > as_given and (found := _glance(other, effort, warning)) and found.convincing():
             return found
     return None
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from juicerx.phy.detection.ep.effort import CALL, Effort
-from juicerx.phy.detection.ep.kernels.offset_sites import Search
+from juicerx.phy.detection.ep.kernels.offset_state import Search
 from juicerx.phy.detection.ep.kernels.propagation import Outcome, Settings, propagate_flat, propagate_with_offsets
 from juicerx.phy.detection.result import most_confident
 from juicerx.phy.model.problem import PAPER_ANTENNAS, Problem
@@ -29,31 +29,43 @@ class Proposal:
 
 def propose(problem: Problem, effort: Effort, most_interferers: int = 0, start: np.ndarray | None = None) -> Proposal:
     """Starts again in double precision if single does not suffice. See `Settings` for the last two arguments."""
-    least_noise = problem.noise if problem.noise_known else problem.least_noise
-    settings = Settings(
+    settings = settings_for(problem, effort, most_interferers, start)
+    if _needs_row_modes(problem):
+        found, placed = _with_offsets(problem, settings)
+    else:
+        found, placed = propagate_flat(problem.arrays(), problem.prior, settings, None), problem
+    noise_unresolved = not problem.noise_known and found.noise < 2 * settings.least_noise
+    if problem.single and (noise_unresolved or _has_overflowed(found)):
+        effort.budget.pay(CALL + found.work)
+        return propose(problem.in_double_precision(), effort, most_interferers, start)
+    return proposal_of(found, problem if _has_overflowed(found) else placed, effort)
+
+
+def settings_for(
+    problem: Problem, effort: Effort, most_interferers: int = 0, start: np.ndarray | None = None
+) -> Settings:
+    return Settings(
         damping=effort.damping,
         max_iterations=effort.max_iterations,
         most_work=float(effort.budget.left),
-        least_noise=least_noise,
+        least_noise=problem.noise if problem.noise_known else problem.least_noise,
         most_interferers=most_interferers,
         leeway=_leeway(problem),
         start=_NO_GUESS if start is None else start,
     )
-    posed = problem
-    if _needs_row_modes(problem):
-        found, problem = _with_offsets(problem, settings)
-    else:
-        found = propagate_flat(problem.arrays(), problem.prior, settings, None)
+
+
+def proposal_of(found: Outcome, problem: Problem, effort: Effort) -> Proposal:
     effort.budget.pay(CALL + found.work)
-    overflowed = not math.isfinite(found.noise + found.probabilities.dot(found.probabilities))
-    noise_unresolved = not problem.noise_known and found.noise < 2 * least_noise
-    if problem.single and (overflowed or noise_unresolved):
-        return propose(posed.in_double_precision(), effort, most_interferers, start)
-    if overflowed:
-        return Proposal(posed, np.zeros(len(problem.pilots)), found.iterations, False)
-    fitted = problem.fitted(found.noise, found.loadings)
+    if _has_overflowed(found):
+        return Proposal(problem, np.zeros(len(problem.pilots)), found.iterations, False)
+    fitted = replace(problem, noise=found.noise, loadings=found.loadings)
     proposal = Proposal(fitted, most_confident(found.probabilities), found.iterations, found.converged)
     return _doubting_faint_ues(proposal) if problem.model.faint_gain else proposal
+
+
+def _has_overflowed(found: Outcome) -> bool:
+    return not math.isfinite(found.noise + found.probabilities.dot(found.probabilities))
 
 
 def _leeway(problem: Problem) -> float:

@@ -33,7 +33,16 @@ def block_noise(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothe
     Guess the loud UEs, fit the noise to what they leave, and solve again under it.
     """
     length, dimensions = problem.y.shape
-    guess = propose(_cautious(problem, stated), effort, min(length // 3, dimensions // 2))
+    found = _under_own_noise(problem, stated, effort, min(length // 3, dimensions // 2))
+    if found is None or found.interferers < 2 or not effort.budget.allows():
+        return found
+    # A guess that may null many directions can null some of our UEs, which then pass for interferers too.
+    again = _under_own_noise(problem, stated, effort, 1)
+    return max(found, again, key=Hypothesis.evidence) if again and again.interferers == 1 else found
+
+
+def _under_own_noise(problem: Problem, stated: Hypothesis, effort: Effort, most_interferers: int) -> Hypothesis | None:
+    guess = propose(_cautious(problem, stated), effort, most_interferers)
     noise = fit_block_noise(replace(guess.problem, prior=problem.prior), _guessed_ues(guess, stated), effort.budget)
     if noise.start is None:
         return None

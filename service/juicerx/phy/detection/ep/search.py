@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from juicerx.phy.detection.ep.effort import CALL, Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
-from juicerx.phy.detection.ep.kernels.offset_sites import WITH_A_SITE
+from juicerx.phy.detection.ep.kernels.offset_state import WITH_A_SITE
 from juicerx.phy.detection.ep.kernels.walk import Candidates, Verdict, Wandering, walk_sets
 from juicerx.phy.detection.ep.proposal import Proposal
 from juicerx.phy.detection.result import POSSIBLE
@@ -38,8 +38,8 @@ _GUMBEL = np.random.default_rng(0).gumbel(size=65_521)  # fixed, so the same blo
 def accept(proposal: Proposal) -> Hypothesis | None:
     """The proposal as it stands, if a check would change nothing; otherwise None.
 
-    That is so in an uncrowded block if every UE is decided, or if no likely UE has a covariance, since isotropic sites then
-    ignore nothing.
+    That is so in an uncrowded block if every UE is decided, or if no likely UE has a covariance, since isotropic
+    sites then ignore nothing.
     """
     problem, confidence = proposal.problem, proposal.confidence
     rows = likely = (confidence > _possible(problem)).nonzero()[0]
@@ -79,7 +79,7 @@ def search_further(hypothesis: Hypothesis, effort: Effort) -> Hypothesis:
     while True:
         before = found.posterior.rows
         modes = strong_modes(problem, before)
-        if not effort.budget.allows(_table_work(problem, modes, 2 * modes)):
+        if not effort.budget.allows(_table_work(problem, modes, 3 * modes)):
             break
         rows = np.union1d(before, _outsiders(problem, found.posterior))
         confidence = np.minimum(found.confidence, POSSIBLE)
@@ -112,7 +112,7 @@ def _walk(table: Table, steps: int, confidence: np.ndarray, effort: Effort) -> V
     candidates = Candidates(table.entries, table.edges, table.active, table.rows, problem.loadings, problem.penalties)
     verdict = walk_sets(candidates, problem.prior, Wandering(steps, _GUMBEL), confidence)
     size = len(table.entries)
-    swept = size + verdict.flips * size / max(len(table.rows), 1)
+    swept = size * (1 + verdict.changed) + verdict.flips * size / max(len(table.rows), 1)
     effort.budget.pay(
         CALL + _table_work(problem, size, swept) + (len(table.rows) * problem.modes_per_ue) ** 2 * len(problem.y)
     )
@@ -134,7 +134,7 @@ def _outsiders(problem: Problem, posterior: Posterior) -> np.ndarray:
     matched = problem.pilots.conj() @ posterior.residual
     energies = np.vecdot(matched, matched).real
     energies[posterior.rows] = -1
-    length, dimensions = problem.y.shape
+    dimensions = problem.y.shape[1]
     most = max(int(_SCREEN_ENTRIES / (dimensions * (len(posterior.rows) + dimensions))), _OUTSIDERS)
     rows = np.argsort(-energies)[: min(most, len(energies) - len(posterior.rows))]
     scores = _screen(problem, posterior.rows, rows, matched[rows])
@@ -157,7 +157,8 @@ def _screen(problem: Problem, active: np.ndarray, rows: np.ndarray, matched: np.
     overlaps = pilots[:count].conj() @ pilots.T
     scaled = np.sqrt(active_powers.T)[:, :, None] * overlaps
     grams = scaled[:, :, :count] * np.sqrt(active_powers.T)[:, None] + np.eye(count, dtype=np.float32)
-    free = 1 - np.vecdot(scaled[:, :, count:], np.linalg.inv(grams) @ scaled[:, :, count:], axis=1).real.T
+    outside = scaled[:, :, count:]
+    free = 1 - np.sum(outside.conj() * (np.linalg.inv(grams) @ outside), axis=1).real.T
     snr = variances[count:] * np.maximum((beams[count:] @ free[:, :, None])[..., 0], 0)
     modes = np.vecdot(bases[count:], matched[:, None])
     return np.asarray((np.abs(modes) ** 2 * variances[count:] / (1 + snr) - np.log1p(snr)).sum(axis=1))

@@ -40,7 +40,7 @@ class Form(NamedTuple):
 
     noise: float
     thin: bool  # in the Woodbury form
-    count: int  # of factors
+    factors: int
     width: int  # of a whitened vector
 
 
@@ -131,10 +131,10 @@ def whiten_rows(out: np.ndarray, rows: np.ndarray, form: Form, found: Likelihood
             stop = min(start + stripe, length)
             matmul(out[:count, start:stop], rows[:, :stop], whitener[:stop, start:stop], SET)
         return
-    adjoint, z = _adjoint_factors(form.count, found), out[:count, length : form.width]
+    adjoint, z = _adjoint_factors(form.factors, found), out[:count, length : form.width]
     matmul(out[:count, : adjoint.shape[1]], rows, adjoint, SET)
-    matmul(z, out[:count, : form.count], _matrix(_WHITENER, form.count, form.count, found), SET)
-    matmul(out[:count, :length], z, found.factors[: form.count], SET)
+    matmul(z, out[:count, : form.factors], _matrix(_WHITENER, form.factors, form.factors, found), SET)
+    matmul(out[:count, :length], z, found.factors[: form.factors], SET)
     scale = 1 / math.sqrt(form.noise)
     for j in range(count):
         combine(out[j][:length], scale, rows[j], -scale, out[j][:length])
@@ -147,8 +147,8 @@ def solve_residual(form: Form, found: Likelihood) -> float:
     if form.thin:
         for n in range(length):
             combine(found.solved[n], 1 / math.sqrt(form.noise), found.whitened[n], 0.0, found.whitened[n])
-        trace = (length - form.count) / form.noise
-        for j, row in enumerate(_matrix(_WHITENER, form.count, form.count, found)):
+        trace = (length - form.factors) / form.noise
+        for j, row in enumerate(_matrix(_WHITENER, form.factors, form.factors, found)):
             trace += row[j].real
         return trace
     matmul(found.solved, _matrix(_WHITENER, length, length, found), found.whitened[:length], CONJUGATE)
@@ -162,7 +162,7 @@ def with_interferers(most: int, form: Form, found: Likelihood) -> Form:
     whitened = found.whitened[: form.width]
     scratch = _matrix(_SCRATCH, 1, form.width + dimensions, found)
     left, right = scratch[:, : form.width], scratch[:, form.width :]
-    count = form.count
+    count = form.factors
     for _ in range(most):
         level = strongest_mode(whitened, left, right, _POWER_STEPS) / dimensions
         if level < _EDGE_MARGIN * (1 + math.sqrt(length / dimensions)) ** 2:
@@ -174,13 +174,13 @@ def with_interferers(most: int, form: Form, found: Likelihood) -> Form:
         for n in range(length):
             factor[n] = scale * factor[n].conjugate()
         count += 1
-    return factorise(count, form.noise, found) if count > form.count else form
+    return factorise(count, form.noise, found) if count > form.factors else form
 
 
 @step
 def multiplications(form: Form, looks: float, found: Likelihood) -> float:
     """Roughly, to factorise C, and to whiten so many signatures and match them to the residual."""
     length, dimensions = found.residual.shape
-    size = form.count if form.thin else length
+    size = form.factors if form.thin else length
     per_look = length * (2 * size if form.thin else size / 2) + (length + dimensions) * dimensions
-    return size**3 + form.count * length * (size / 2 + dimensions) + looks * per_look
+    return size**3 + form.factors * length * (size / 2 + dimensions) + looks * per_look
