@@ -16,7 +16,7 @@ TRAFFIC = {
     "near and far": ({"near_far_db": 20, "active": 4}, 0.2),
     "interferer": ({"interferers": 1, "interference_db": -6, "snr_db": 10}, 0),
     "moved": ({"moving": 0.1, "turn_deg": 25, "window": 1}, 0),
-    "two by two": ({"ues": 2, "antennas": 2, "pilot_length": 2, "active": 1, "snr_db": 20}, 0.3),
+    "two by two": ({"ues": 2, "antennas": 2, "pilot_length": 2, "active": 1, "snr_db": 20}, 0.1),
 }
 
 

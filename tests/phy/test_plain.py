@@ -57,7 +57,7 @@ def test_flat_sites(iterations, length):
 @pytest.mark.parametrize("iterations", [1, 2, 30])
 def test_sites_that_span_row_modes(iterations):
     for seed in range(5):
-        found, probabilities, _ = both(seed, 12, grid(12) | {"delay_spread": 3e-7}, iterations, settled=True)
+        found, probabilities, _ = both(seed, 12, grid(12) | {"delay_spread": 8e-7}, iterations, settled=True)
         np.testing.assert_allclose(found.confidence, probabilities, atol=0.05)
 
 

@@ -21,7 +21,7 @@ from juicerx.phy.estimation.mmse import (
 )
 from juicerx.phy.model.problem import Problem
 
-_WITH_A_SITE = expit(WITH_A_SITE)
+_PLAUSIBLE = expit(WITH_A_SITE)  # confidence from which a UE gets an exact look where not all possible ones can
 _MARGINAL = 0.25  # distance of a confidence from 0.5, within which even a small correction may change the decision
 # Strong modes. The cost is cubic in them, and larger tables mostly polish the false alarms that a wrong noise causes.
 _LARGEST_TABLE = 480
@@ -58,9 +58,8 @@ def check(proposal: Proposal, effort: Effort) -> Hypothesis:
     problem = proposal.problem
     confidence = proposal.confidence.copy()
     active = (confidence > 0.5).nonzero()[0]
-    rows = (confidence > _possible(problem)).nonzero()[0]
     crowded = problem.load_of(len(active)) >= 1  # the search makes its tables, since a wrong model looks so too
-    if crowded or strong_modes(problem, rows) > _LARGEST_TABLE:
+    if crowded or (rows := _shortlist(problem, confidence)) is None:
         posterior = joint_posterior(problem, active)
         effort.budget.pay(_ITERATIVE_PASSES * posterior.row_fit.channels.size * sum(problem.y.shape))
         return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, crowded)
@@ -95,7 +94,7 @@ def search_further(hypothesis: Hypothesis, effort: Effort) -> Hypothesis:
 def _possible(problem: Problem) -> float:
     """On long pilots, a UE that had no site has next to no bearing on the others, nor they on it."""
     screened = problem.timing and problem.timing.geometry.is_long(len(problem.pilots))
-    return _WITH_A_SITE if screened else POSSIBLE
+    return _PLAUSIBLE if screened else POSSIBLE
 
 
 def _is_clear(confidence: np.ndarray) -> bool:
@@ -104,6 +103,15 @@ def _is_clear(confidence: np.ndarray) -> bool:
 
 def _in_doubt(proposal: Proposal, active: int) -> bool:
     return proposal.problem.load_of(active) >= 1 or not proposal.converged
+
+
+def _shortlist(problem: Problem, confidence: np.ndarray) -> np.ndarray | None:
+    """The UEs that get an exact look; None if even the plausible ones are too many."""
+    for level in _possible(problem), _PLAUSIBLE:
+        rows = (confidence > level).nonzero()[0]
+        if strong_modes(problem, rows) <= _LARGEST_TABLE:
+            return rows
+    return None
 
 
 def _walk(table: Table, steps: int, confidence: np.ndarray, effort: Effort) -> Verdict:

@@ -171,7 +171,7 @@ def _look_at_offsets(i: int, scoring: Scoring, block: Block, sites: Sites, total
         work.points[0] = 0
         points, pilots = work.points[:1], search.pilots[i : i + 1]
     else:
-        points = work.points[: _hopeful_points(scores, scoring.least, work.points)]
+        points = work.points[: _hopeful_points(scores, scoring.least, search.screened, work.points)]
         pilots = work.signatures[0][: len(points)]
         signatures.on_grid(pilots, search.spectra[i], points, search.geometry, work.signatures[1])
     look(pilots, 0, block.seen, block.form, block.likelihood, work.sight)
@@ -182,12 +182,12 @@ def _look_at_offsets(i: int, scoring: Scoring, block: Block, sites: Sites, total
 
 
 @step
-def _hopeful_points(scores: np.ndarray, least: float, points: np.ndarray) -> int:
-    """Those that score `least` or are the best, and are not far behind the best."""
+def _hopeful_points(scores: np.ndarray, least: float, screened: bool, points: np.ndarray) -> int:
+    """Those that score `least`, or the best. On long pilots a first look is nearly final, so the near-best suffice."""
     highest = scores[0]
     for value in scores:
         highest = max(highest, value)
-    bar = max(min(least, highest), highest - NEGLIGIBLE)
+    bar = max(min(least, highest), highest - NEGLIGIBLE if screened else -np.inf)
     count = 0
     for point, value in enumerate(scores):
         points[count] = point
