@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import logit
 
 from helpers import setup_of
 from juicerx.cells.state import CellState
@@ -18,6 +19,10 @@ N, M = 16, 4
 
 def grid(length):
     return {"frequencies": 30e3 * (np.arange(length) - length / 2), "max_delay": 0.7 / (30e3 * length)}
+
+
+def log_odds(probabilities):
+    return logit(np.clip(probabilities, 0.01, 0.99))
 
 
 def both(seed, length, waveform, iterations, settled=False, snr=4.0):
@@ -66,7 +71,8 @@ def test_sites_whose_offsets_are_searched(length):
     """The kernels also move between the grid's points, so the two agree less closely."""
     for seed in range(5):
         found, probabilities, offsets = both(seed, length, grid(length), 30, snr=8.0)
-        np.testing.assert_allclose(found.confidence, probabilities, atol=0.15)
+        np.testing.assert_allclose(log_odds(found.confidence), log_odds(probabilities), atol=2)
+        assert np.abs(found.confidence - probabilities).mean() < 0.03
         sure = probabilities > 0.9
         assert sure.any()
         np.testing.assert_allclose(found.problem.row_modes.offsets[sure], offsets[sure], atol=0.4)

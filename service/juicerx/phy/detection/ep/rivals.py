@@ -91,5 +91,7 @@ def _guessed_ues(guess: Proposal, stated: Hypothesis) -> np.ndarray:
     if len(rows) < BUSY * length:
         return rows
     fit = joint_posterior(guess.problem, rows)
+    if not fit.whiteness.near_far:
+        return rows
     level = min(guess.problem.noise / stated.problem.noise, 1.0)  # a free level can collapse among ghosts
     return rows[~ghosts(math.sqrt(level) * fit.channels, length)]

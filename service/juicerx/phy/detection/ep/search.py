@@ -25,6 +25,7 @@ _PLAUSIBLE = expit(WITH_A_SITE)  # confidence from which a UE gets an exact look
 _MARGINAL = 0.25  # distance of a confidence from 0.5, within which even a small correction may change the decision
 # Strong modes. The cost is cubic in them, and larger tables mostly polish the false alarms that a wrong noise causes.
 _LARGEST_TABLE = 480
+_TABLES = 6  # of one size that the budget must still hold, or a wrong model's check would starve the right one
 _SHORT_WALK = 6  # a round of the search has this many times the check's random steps, which only calibrate confidences
 
 _ITERATIVE_PASSES = 30  # over the modes, for the estimate of a set that is too large for a table
@@ -59,10 +60,12 @@ def check(proposal: Proposal, effort: Effort) -> Hypothesis:
     confidence = proposal.confidence.copy()
     active = (confidence > 0.5).nonzero()[0]
     crowded = problem.load_of(len(active)) >= 1  # the search makes its tables, since a wrong model looks so too
-    if crowded or (rows := _shortlist(problem, confidence)) is None:
+    rows = None if crowded else _shortlist(problem, confidence, effort)
+    if rows is None:
         posterior = joint_posterior(problem, active)
         effort.budget.pay(_ITERATIVE_PASSES * posterior.row_fit.channels.size * sum(problem.y.shape))
-        return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, crowded)
+        worth_searching = crowded or strong_modes(problem, active) <= _LARGEST_TABLE
+        return Hypothesis(problem, confidence, posterior, proposal.iterations, proposal.converged, worth_searching)
     table = Table(problem, rows, confidence[rows] > 0.5)
     verdict = _walk(table, effort.search_steps // _SHORT_WALK, confidence, effort)
     posterior = _afresh(table, confidence) if verdict.changed else table.posterior
@@ -105,11 +108,12 @@ def _in_doubt(proposal: Proposal, active: int) -> bool:
     return proposal.problem.load_of(active) >= 1 or not proposal.converged
 
 
-def _shortlist(problem: Problem, confidence: np.ndarray) -> np.ndarray | None:
+def _shortlist(problem: Problem, confidence: np.ndarray, effort: Effort) -> np.ndarray | None:
     """The UEs that get an exact look; None if even the plausible ones are too many."""
     for level in _possible(problem), _PLAUSIBLE:
         rows = (confidence > level).nonzero()[0]
-        if strong_modes(problem, rows) <= _LARGEST_TABLE:
+        modes = strong_modes(problem, rows)
+        if modes <= _LARGEST_TABLE and effort.budget.left > _TABLES * _table_work(problem, modes, modes):
             return rows
     return None
 
