@@ -46,7 +46,7 @@ RULES = {
     "affordable check": Rule(_SEARCH, "_TABLES *", "0 *"),
     "largest table": Rule(_SEARCH, "_LARGEST_TABLE = 480", "_LARGEST_TABLE = 10**6"),
     "rough table": Rule(_SEARCH, "_ROUGH = 2.0", "_ROUGH = 1.0"),
-    "budget": Rule("detection/ep/effort.py", "self.left -= work", "pass"),
+    "budget": Rule("detection/ep/effort.py", "_MOST_BLOCKS = 45", "_MOST_BLOCKS = 450"),
     # The proposal.
     "faint UEs": Rule(_PROPOSAL, "_FAINT_COST * faint", "0"),
     "leeway": Rule(_PROPOSAL, "leeway=_leeway(problem)", "leeway=1.0"),
@@ -60,9 +60,7 @@ RULES = {
     "sector credit": Rule(_BLOCK_NOISE, "else _SECTOR_CREDIT", "else 0.0"),
     "anchored": Rule(_BLOCK_NOISE, "not at_risk.any()", "True"),
     "few decompositions": Rule(_BLOCK_NOISE, "most >= len(problem.pilots)", "True"),
-    "one suspect": Rule(_SEPARATION, "evm, least=1", "evm"),
     "hidden interferer": Rule(_SEPARATION, "_HIDDEN = 1.4", "_HIDDEN = 1.0"),
-    "leak": Rule(_SEPARATION, " + leaks]", "]"),
     "registered": Rule(_SEPARATION, "    if not count:", "    if True:"),
     # Caps on confidence.
     "doubt": Rule(_FIT, "not self.detection.probabilistic:", "True:"),
@@ -80,11 +78,8 @@ RULES = {
     # The compiled loop.
     "caution": Rule(_LOOP, "1 + leeway * CAUTION_DECAY**progress.iteration", "1.0"),
     "excess": Rule(_LOOP, "max(residual_power / (1 + leeway * RESIDUAL_MARGIN), 1.0)", "1.0"),
-    "noise step": Rule(_LOOP, "min(factor, _NOISE_STEP)", "factor"),
-    "loudest loading": Rule(_LOOP, "_LOUDEST_LOADING = 4.0", "_LOUDEST_LOADING = 1e12"),
     "half damping": Rule(_LOOP, "dimensions >= _SHARP", "False"),
     "recall": Rule(_LOOP, "totals[JUDGED] == ues or", "True or"),
-    "widest site": Rule(_SITES, "WIDEST_SITE = 2.0", "WIDEST_SITE = 1e3"),
     "audible loading": Rule(_SITES, "0.0 if ue.gain else audible", "0.0"),
     "shrinkage": Rule("detection/ep/kernels/walk.py", "_POSITIVE_SHRINKAGE = 0.8", "_POSITIVE_SHRINKAGE = 1.0"),
 }

@@ -90,7 +90,7 @@ def test_a_site_matches_the_mixture_posteriors_moments(strength, mismatch):
     cavity, scratch = r[None].copy(), sites.Scratch(np.empty((1, 8), complex), *np.empty((3, 8)))
     ue, cell = (
         sites.UePrior(values, vectors.T.copy(), False, 2.0, np.log1p(-mismatch), np.log(mismatch) - FITTING_COST),
-        sites.CellPrior(prior, 1.0, np.ones(8), 0.1, 1e3),
+        sites.CellPrior(prior, 1.0, np.ones(8), 0.1),
     )
     log_odds, _, site = refit(cavity, v, ue, cell, scratch)
     assert expit(log_odds) == pytest.approx(1 - chances[0], rel=1e-4)

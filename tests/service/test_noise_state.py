@@ -145,7 +145,7 @@ def test_a_learned_noise_and_gains_of_format_0002_open_whole(tmp_path):
     assert station.store.describe_ue("noisy", 1)["gain"] == 2.0
 
     snapshot, rng = station.snapshots.refresh("noisy"), np.random.default_rng(1)
-    for _ in range(8):
+    for _ in range(10):
         y = rng.standard_normal((8, 3, 2)) @ [1, 1j] * [0.01, 0.1, 0] + [0.3, 0, 0]
         assert station.receive(snapshot, snapshot.options, y, None).reception.active.size == 0
     station.learn_noise()

@@ -26,8 +26,8 @@ ALTERNATIVES = (
     rivals.wider_delay_spread,
     mistakes.other_layout,
     rivals.noise_level,
-    mistakes.unannounced_offsets,
     rivals.block_noise,
+    mistakes.unannounced_offsets,
 )
 
 

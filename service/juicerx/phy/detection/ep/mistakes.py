@@ -1,5 +1,6 @@
 """Alternatives in which the user got something wrong that no check on the input can see. They name it, and no more."""
 
+import math
 from dataclasses import replace
 from functools import cache
 
@@ -17,7 +18,6 @@ _MISTAKE_COST = 20.0  # nats
 _MOST_UES = 256  # that are searched for offsets: those that match the block best
 _CYCLES = 1.0  # over the pilot, either way
 _SAMPLES = 2.0  # of delay
-_SLOPED = 2.0  # see `_slope`. Interference and transmit error pass it in one block of 15, and offsets in 19 of 20.
 
 _RAMP = (
     "offsets: the UEs' phases turn along the pilot; set max_frequency_offset with times or sample_rate, "
@@ -33,11 +33,13 @@ def other_layout(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypoth
     forms = {"conjugated": y.conj()}
     if len(y) == y.shape[1]:
         forms |= {"transposed": y.T, "conjugate-transposed": y.T.conj()}
-    as_given = _best_match(problem)
+    pilots = problem.pilots[:, None]
+    as_given = _match(pilots, _signal_subspace(problem))
     for form, block in forms.items():
         other = replace(problem, y=whitener.whitened(block).astype(problem.y.dtype, order="C"))
         warning = f"layout: the block fits the model only when {form}, so nobody is reported"
-        if _best_match(other) > as_given and (found := _glance(other, effort, warning)) and found.convincing():
+        likelier = _match(pilots, _signal_subspace(other)) > as_given
+        if likelier and (found := _glance(other, effort, warning)) and found.convincing():
             return found
     return None
 
@@ -47,16 +49,18 @@ def unannounced_offsets(problem: Problem, stated: Hypothesis, effort: Effort) ->
     length = len(problem.y)
     if problem.timing or length < 4 or not len(stated.posterior.rows):
         return None
-    slopes = {warning: _slope(stated, geometry) for warning, geometry in _trial_geometries(length).items()}
-    warning = max(slopes, key=slopes.__getitem__)
-    geometry = _trial_geometries(length)[warning]
     ues = min(len(problem.pilots), _MOST_UES)
-    if slopes[warning] < _SLOPED or not effort.budget.allows(ues * len(geometry.points) * length**2):
+    if not effort.budget.allows(ues * length**2 * sum(len(one.points) for one in _trial_geometries(length).values())):
         return None
-
     matches = np.sum(np.abs(problem.pilots.conj() @ problem.y) ** 2, axis=1)
     likely = problem.part(np.sort(np.lexsort((-matches, stated.confidence <= 0.5))[:ues]))
-    model = replace(likely.model, geometry=geometry)
+    trials = _trial_geometries(length)
+    subspace = _signal_subspace(problem)
+    fits = {warning: _match(_signatures(likely, geometry), subspace) for warning, geometry in trials.items()}
+    warning = max(fits, key=fits.__getitem__)
+    if fits[warning] <= _match(likely.pilots[:, None], subspace):
+        return None
+    model = replace(likely.model, geometry=trials[warning])
     assert model.timing_prior is not None
     return _glance(replace(likely, model=model).with_timing(model.timing_prior), effort, warning)
 
@@ -72,11 +76,20 @@ def _glance(problem: Problem, effort: Effort, warning: str) -> Hypothesis | None
     return replace(check(proposal, short), cost=_MISTAKE_COST, mistake=warning)
 
 
-def _best_match(problem: Problem) -> float:
-    """The largest share of a pilot that lies where the block stands out of the noise: near 1 for an active UE's."""
+def _signal_subspace(problem: Problem) -> np.ndarray:
+    """The block's directions over the rows as columns, each as long as it stands out of the noise, from 0 to 1."""
     left, singular, _ = np.linalg.svd(problem.y, full_matrices=False)
-    shares = singular**2 / (singular**2 + problem.noise * noise_edge(*problem.y.shape))
-    return float(np.max(np.abs(problem.pilots.conj() @ left) ** 2 @ shares, initial=0))
+    return left * singular / np.sqrt(singular**2 + problem.noise * noise_edge(*problem.y.shape))
+
+
+def _match(signatures: np.ndarray, subspace: np.ndarray) -> float:
+    """How well the best UEs lie in the subspace, each with its best signature of (N, any, L): near 1 for active ones."""
+    shares = np.sum(np.abs(signatures.conj() @ subspace) ** 2, axis=2).max(axis=1)
+    return float(np.sort(shares)[::-1][: math.ceil(np.vdot(subspace, subspace).real / 2)].sum())
+
+
+def _signatures(problem: Problem, geometry: Geometry) -> np.ndarray:
+    return geometry.modes(geometry.spectra(problem.pilots)[:, None], geometry.points, 1)[:, :, 0]
 
 
 @cache
@@ -84,13 +97,3 @@ def _trial_geometries(length: int) -> dict[str, Geometry]:
     turning = Axis.of("frequency_offset", 2 * np.pi * np.arange(length) / length, -_CYCLES, _CYCLES)
     late = Axis.of("delay", -2 * np.pi * np.fft.fftfreq(length), 0.0, _SAMPLES)
     return {_RAMP: Geometry([turning], sampled=False), _DELAY: Geometry([late], sampled=True)}
-
-
-def _slope(stated: Hypothesis, geometry: Geometry) -> float:
-    """How much of the residual along the active UEs' channels a small offset would explain: about 1 by chance."""
-    fit = stated.posterior
-    spectra = geometry.spectra(stated.problem.pilots[fit.rows])
-    derivatives = geometry.modes(spectra, np.zeros(1), 2)[:, 1]
-    echoes = fit.channels.conj() @ fit.residual.T
-    explained = np.vecdot(derivatives, echoes).imag ** 2 / (np.vecdot(derivatives, derivatives).real + 1e-30)
-    return float(2 * geometry.rows * explained.sum() / (np.vdot(echoes, echoes).real + 1e-30))

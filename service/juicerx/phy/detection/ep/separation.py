@@ -14,7 +14,6 @@ from juicerx.phy.model.problem import Problem
 _REVISIONS = 3  # of the set of active UEs
 _CHANCE_MATCH = 0.01  # probability per block that some silent UE's pilot is taken for an interferer's symbols
 _HIDDEN = 1.4  # the most that a weak interferer raises the residual's level by, over the level that was guessed
-_LEAK = 2.0  # times the energy that a signature's error is expected to leave outside it
 _LEAST_FREE = 0.02  # share of a pilot outside the despread ones, below which it has no direction of its own there
 
 
@@ -41,26 +40,24 @@ def separate(problem: Problem, rows: np.ndarray, evm: float) -> tuple[Separated,
     A UE with nothing but the interferers' signatures is a false alarm. An interferer on a UE's pilot is that UE.
     """
     found = _separated(problem, rows)
-    # False alarms may have taken most of a weak interferer, so the strongest direction is suspected whatever its size.
-    interferers = interferers_in(found, evm, least=1)
-    for revision in range(_REVISIONS):
+    interferers = interferers_in(found, evm)
+    for _ in range(_REVISIONS):
         rows = np.union1d(_genuine(found, interferers, evm), _registered(problem, found, interferers))
-        if len(rows) <= len(problem.y) - LEAST_SPARE and not np.array_equal(rows, found.rows):
-            found = _separated(problem, rows)
-        elif revision:
+        if len(rows) > len(problem.y) - LEAST_SPARE or np.array_equal(rows, found.rows):
             break
+        found = _separated(problem, rows)
         interferers = interferers_in(found, evm)
     return found, interferers
 
 
-def interferers_in(found: Separated, evm: float, least: int = 0) -> Interferers:
+def interferers_in(found: Separated, evm: float) -> Interferers:
     """The directions of the residual that neither noise nor this much transmit error could reach."""
     length, dimensions = found.residual.shape
     allowed = np.eye(dimensions) + transmit_error(found.channels, evm, length)
     whitened = np.linalg.solve(np.linalg.cholesky(allowed), found.residual.T).T
     symbols, singular, _ = np.linalg.svd(whitened, full_matrices=False)
     above = int(np.sum(singular**2 > noise_edge(found.spare, dimensions)))
-    symbols = symbols[:, : max(min(max(above, least), found.spare - 2, dimensions // 2), 0)]
+    symbols = symbols[:, : max(min(above, found.spare - 2, dimensions // 2), 0)]
     return Interferers(symbols.conj().T @ found.residual / math.sqrt(found.spare), symbols)
 
 
@@ -81,12 +78,7 @@ def _genuine(found: Separated, interferers: Interferers, evm: float) -> np.ndarr
     length, dimensions = found.residual.shape
     interference = length * interferers.signatures.T @ interferers.signatures.conj()  # were it all on one pilot
     own = beyond_transmit_error(found.channels, evm, length, interference)
-    # A signature comes from few rows, so part of its interferer lies outside it. That matters for weak ones.
-    strengths = np.sum(np.abs(interferers.signatures) ** 2, axis=1) + 1e-30
-    along = np.abs(found.channels.conj() @ interferers.signatures.T) ** 2 / strengths
-    errors = dimensions / np.maximum(found.spare * strengths - found.spare - dimensions, dimensions)
-    leaks = _LEAK * along @ np.where(errors > 0.1, errors, 0)
-    return found.rows[own > channel_edge(dimensions) * found.boosts + leaks]
+    return found.rows[own > channel_edge(dimensions) * found.boosts]
 
 
 def _registered(problem: Problem, found: Separated, interferers: Interferers) -> np.ndarray:

@@ -153,7 +153,7 @@ def _refit_ue(
     totals[LOOKS] += old
 
     cell = shared.cell
-    searched = CellPrior(cell.log_odds - search.penalties[i], cell.scale, cell.spectrum, cell.noise, cell.most_loading)
+    searched = CellPrior(cell.log_odds - search.penalties[i], cell.scale, cell.spectrum, cell.noise)
     update = refit_modes(count, scoring.ue, searched, work.rows)
     if not update.log_odds > floor_of(search):
         drop(i, update.log_odds, sites, beliefs)

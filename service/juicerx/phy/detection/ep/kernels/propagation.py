@@ -49,8 +49,6 @@ CAUTION_DECAY = 0.6
 RESIDUAL_MARGIN = 0.25
 
 _SHIFT = 0.05  # change in the sites' variances, over the cavities', that keeps the iteration going
-_NOISE_STEP = 2.0  # the most that the noise variance may rise by in one iteration, or it takes loud UEs for noise
-_LOUDEST_LOADING = 4.0  # times the block's energy per dimension, or UEs on one pilot would outbid each other
 # Many antennas make every decision sharp, and in a crowded block the UEs then overshoot all together. So the damping is
 # halved from this many dimensions, if there are more active UEs than pilot symbols or no gains to count them by.
 _SHARP = 40
@@ -177,13 +175,12 @@ def _begin_pass(
     if settings.least_noise < problem.noise:  # the likelihood's fixed-point rule
         expected = dimensions * solve_residual(form, found)
         factor = energy(found.solved.reshape(y.size)) / expected
-        noise = max(noise * min(factor, _NOISE_STEP), settings.least_noise)
+        noise = max(noise * factor, settings.least_noise)
 
     below = max(min(int(progress.active), len(prior.odds) - 2), 0) if progress.active > 0 else 0
     above = min(below + 1, len(prior.odds) - 1)
     odds = prior.odds[below] + (progress.active - below) * (prior.odds[above] - prior.odds[below])
-    most_loading = _LOUDEST_LOADING * energy(y.reshape(y.size)) / dimensions
-    cell = CellPrior(np.log(odds), 1 / problem.unit, problem.spectrum, noise, most_loading)
+    cell = CellPrior(np.log(odds), 1 / problem.unit, problem.spectrum, noise)
 
     overshoots = dimensions >= _SHARP and (progress.active > length or not progress.any_gain)
     damping = settings.damping / 2 if overshoots else settings.damping

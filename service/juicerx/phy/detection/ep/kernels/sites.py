@@ -38,7 +38,6 @@ class CellPrior(NamedTuple):
     scale: float
     spectrum: np.ndarray  # (D,), with a mean of one
     noise: float
-    most_loading: float
 
 
 class Scratch(NamedTuple):
@@ -202,7 +201,7 @@ def fitted_loading(powers: np.ndarray, whole: float, v: float, ue: UePrior, cell
     """The loading that makes the cavity most likely. When it is white, that matches the cavity's mean power."""
     audible = _QUIET * (v - cell.noise) / math.sqrt(len(ue.variances))  # above the other UEs' interference
     least = max(LEAST_LOADING * ue.gain, cell.noise, 0.0 if ue.gain else audible)
-    loading = max(min(whole / len(ue.variances) - v - ue.gain / 2, cell.most_loading), least)
+    loading = max(whole / len(ue.variances) - v - ue.gain / 2, least)
     for _ in range(_LOADING_STEPS if _is_coloured(ue, cell) else 0):
         total = loading + ue.gain / 2
         score = 0.0
