@@ -2,7 +2,7 @@
 
     python tools/ablate.py [--every-case] [RULE ...]
 
-It fails if a rule's bound in tests/phy/test_rules.py would hold without the rule. `--every-case` shows all that
+It fails if the bound or the test that holds a rule would pass without the rule. `--every-case` shows all that
 changes, which is how to find a case for a new rule, or to learn that it has none.
 """
 
@@ -13,39 +13,56 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from hard_cases import CASES
-from rules import RULES, Rule
+from rules import RULES, Bound, Rule
 
 TOOLS = Path(__file__).parent
 _NOTABLE = 0.1  # relative change in a measure
-_MEASURE = """
-import json, sys, hard_cases
-from juicerx.phy import warmup
-warmup.compile_ahead = lambda: None  # or each edit would compile kernels that no case needs
-print(json.dumps({name: hard_cases.measure(name) for name in sys.argv[1:]}))
-"""
+_LAZILY = "import sys; from juicerx.phy import warmup; warmup.compile_ahead = warmup.warm_up = lambda: None; "
+_MEASURE = "import json, hard_cases; print(json.dumps({name: hard_cases.measure(name) for name in sys.argv[1:]}))"
+_TEST = "import pytest; sys.exit(pytest.main(sys.argv[1:]))"
 
 Measures = dict[str, dict[str, float]]
 
 
-def measured(source: Path, cases: list[str]) -> Measures:
+def run(source: Path, script: str, arguments: list[str]) -> subprocess.CompletedProcess[str]:
+    """It compiles only the kernels that it needs."""
     path = os.pathsep.join(map(str, [source, TOOLS]))
-    command = [sys.executable, "-P", "-c", _MEASURE, *cases]
-    done = subprocess.run(command, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True)
+    command = [sys.executable, "-P", "-c", _LAZILY + script, *arguments]
+    return subprocess.run(command, env=os.environ | {"PYTHONPATH": path}, capture_output=True, text=True)
+
+
+def measured(source: Path, cases: list[str]) -> Measures:
+    done = run(source, _MEASURE, cases)
     if done.returncode:
         sys.exit(done.stderr)
     return json.loads(done.stdout)
 
 
-def measured_without(rule: Rule, source: Path, cases: list[str]) -> Measures:
+@contextmanager
+def taken_out(rule: Rule, source: Path) -> Iterator[None]:
     path = source / "juicerx/phy" / rule.path
     original = path.read_text()
     path.write_text(original.replace(rule.text, rule.without))
-    found = measured(source, cases)
+    yield
     path.write_text(original)
-    return found
+
+
+def is_missed(name: str, source: Path, before: Measures) -> bool:
+    """Whether what holds this rule fails, now that it is out."""
+    held_by = RULES[name].held_by
+    if not isinstance(held_by, Bound):
+        failed = run(source, _TEST, [f"{TOOLS.parent}/tests/phy/{held_by}"]).returncode == 1
+        print(f"{name}: {held_by} {'fails' if failed else 'does not fail'} without it", flush=True)
+        return failed
+    case, measure, most = held_by
+    old, new = before[case][measure], measured(source, [case])[case][measure]
+    print(f"{name}: on '{case}', {measure} {old:g} with it and {new:g} without", flush=True)
+    return old <= most < new
 
 
 def print_changes(before: Measures, after: Measures) -> None:
@@ -63,22 +80,20 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.rules) - set(RULES):
         parser.error(f"no such rule: {', '.join(sorted(unknown))}")
-    rules = {name: RULES[name] for name in arguments.rules or RULES}
-    idle = []
+    names, idle = arguments.rules or list(RULES), []
+    cases = {bound.case for name in names if isinstance(bound := RULES[name].held_by, Bound)}
     with tempfile.TemporaryDirectory() as folder:
         source = Path(shutil.copytree(TOOLS.parent / "service", Path(folder, "service")))
-        before = measured(source, list(CASES) if arguments.every_case else list({rule.case for rule in rules.values()}))
-        for name, rule in rules.items():
-            after = measured_without(rule, source, list(CASES) if arguments.every_case else [rule.case])
-            if arguments.every_case:
-                print(name, flush=True)
-                print_changes(before, after)
-                continue
-            old, new = before[rule.case][rule.measure], after[rule.case][rule.measure]
-            print(f"{name}: on '{rule.case}', {rule.measure} {old:g} with it and {new:g} without", flush=True)
-            idle += [name] * (not old <= rule.most < new)
+        before = measured(source, list(CASES if arguments.every_case else cases))
+        for name in names:
+            with taken_out(RULES[name], source):
+                if arguments.every_case:
+                    print(name, flush=True)
+                    print_changes(before, measured(source, list(CASES)))
+                elif not is_missed(name, source, before):
+                    idle.append(name)
     if idle:
-        sys.exit(f"No bound holds these in place: {', '.join(idle)}")
+        sys.exit(f"Nothing holds these in place: {', '.join(idle)}")
 
 
 if __name__ == "__main__":

@@ -29,6 +29,7 @@ class Case:
     lead: int = 0  # blocks that the cell learns from first
     spoil: Spoiler = lambda _, block, __: block.y
     warning: str = ""  # the kind that its blocks should get
+    seed: int = 1
 
 
 def _cold(_: Simulation) -> dict[str, Any]:
@@ -101,6 +102,7 @@ CASES = {
     "neighbours": Case(40, {"neighbours": 30}, lead=40),
     "chains": Case(10, {"chain_spread_db": 20}),
     "transmit error": Case(15, {"evm": 0.175, "near_far_db": 30}),
+    "transmit error, another cell": Case(15, {"evm": 0.175, "near_far_db": 30}, seed=2),
     "transmit error, cold": Case(15, {"ues": 100, "active": 6, "near_far_db": 30, "evm": 0.05}, _cold),
     "transmit error, learning": Case(12, {"evm": 0.175, "near_far_db": 30}, lead=20),
     "transmit error, 96 antennas": Case(
@@ -123,7 +125,7 @@ CASES = {
 }
 
 
-def measure(name: str, seed: int = 1) -> dict[str, float]:
+def measure(name: str) -> dict[str, float]:
     """What `ep` makes of a case. Less is better in each measure.
 
     errors:          misses and false alarms
@@ -135,8 +137,8 @@ def measure(name: str, seed: int = 1) -> dict[str, float]:
     work:            millions of multiplications per block, as `ep` counts them
     ms:              the median time per block
     """
-    case, rng = CASES[name], np.random.default_rng(seed)
-    simulation = Simulation(Scenario(seed=seed, **case.scenario))
+    case = CASES[name]
+    rng, simulation = np.random.default_rng(case.seed), Simulation(Scenario(seed=case.seed, **case.scenario))
     receiver = Receiver(**simulation.cell() | case.told(simulation), learn=bool(case.lead))
     for index in range(case.lead):
         receiver.receive(case.spoil(simulation, simulation.block(index), rng))

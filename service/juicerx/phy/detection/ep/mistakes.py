@@ -83,7 +83,7 @@ def _signal_subspace(problem: Problem) -> np.ndarray:
 
 
 def _match(signatures: np.ndarray, subspace: np.ndarray) -> float:
-    """How well the best UEs lie in the subspace, each with its best signature of (N, any, L): near 1 for active ones."""
+    """How well the best UEs lie in the subspace, each with its best signature of (N, any, L): near 1 if active."""
     shares = np.sum(np.abs(signatures.conj() @ subspace) ** 2, axis=2).max(axis=1)
     return float(np.sort(shares)[::-1][: math.ceil(np.vdot(subspace, subspace).real / 2)].sum())
 
