@@ -159,7 +159,7 @@ class Recording:
             covariances = stack.read(0, count)
             antennas = stack.columns
         elif antennas is None:
-            antennas = self._antennas(waveform.block_length(length))
+            antennas = self._antennas(waveform.rows(length))
         powers = variable.whole().ravel() if (variable := self._find("powers")) else None
         found = {"pilots": pilots, "antennas": antennas, "covariances": covariances, "powers": powers}
         if covariances is None and (variable := self._find("gains")):
@@ -171,7 +171,7 @@ class Recording:
     def blocks_for(self, cell: dict[str, Any]) -> Stack:
         """The blocks of the cell that `cell()` gave. With a sample rate, they are longer than its pilots."""
         waveform = Waveform(sample_rate=cell.get("sample_rate"), max_delay=cell.get("max_delay"))
-        return self.blocks(waveform.block_length(len(cell["pilots"])), cell["antennas"])
+        return self.blocks(waveform.rows(len(cell["pilots"])), cell["antennas"])
 
     def _waveform(self, length: int) -> Waveform:
         """A variable that merely has one of these names is no error, unless the file states both rows and offsets."""

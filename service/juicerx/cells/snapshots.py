@@ -98,5 +98,5 @@ class Snapshots:
 
 
 def _empty_model(cell: sa.Row, background: Background) -> Model:
-    block_length = rows.waveform_of(cell).block_length(cell.pilot_length)
+    block_length = rows.waveform_of(cell).rows(cell.pilot_length)
     return background.empty_model(block_length, cell.antennas, rows.geometry_of(cell))

@@ -1,8 +1,11 @@
 """All of one cell, in the form in which it moves between the library, a store and a file."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
+
+from numpy.typing import ArrayLike
 
 from juicerx.cells.window import Window
 from juicerx.phy.learning.memory import Memory
@@ -13,6 +16,7 @@ from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.ues import Ue
 from juicerx.phy.model.waveform import Waveform
 from juicerx.phy.options import Options
+from juicerx.phy.report import CheckReport
 from juicerx.phy.setup import CellSetup
 
 
@@ -57,7 +61,7 @@ class CellState:
 
     @property
     def block_length(self) -> int:
-        return self.waveform.block_length(self.pilot_length)
+        return self.waveform.rows(self.pilot_length)
 
     @property
     def geometry(self) -> Geometry | None:
@@ -65,3 +69,7 @@ class CellState:
 
     def model(self) -> Model:
         return self.background.empty_model(self.block_length, self.antennas, self.geometry).changed(self.ues)
+
+    def check(self, blocks: ArrayLike, progress: Callable[[float], None] | None = None) -> CheckReport:
+        """`blocks` are unchecked. `progress` is told the share that is done."""
+        raise NotImplementedError

@@ -26,8 +26,8 @@ def cell(shape: Shape, options: Options, window: Window, ids: list[int], version
         "pilot_length": shape.pilot_length,
         "antennas": shape.antennas,
         "ues": ids,
-        "block_length": shape.waveform.block_length(shape.pilot_length),
         **asdict(shape.waveform),
+        "block_length": shape.waveform.rows(shape.pilot_length),
         **options.shown(ids),
     }
 

@@ -70,6 +70,6 @@ def read(connection: sa.Connection, name: str) -> CellState:
         background=backgrounds.read(connection, cell).background,
         noise_stamp=backgrounds.stamp_of(connection, cell),
         memory=rows.memory_of(members),
-        history=unpack_samples(history, waveform.block_length(cell.pilot_length), cell.antennas),
+        history=unpack_samples(history, waveform.rows(cell.pilot_length), cell.antennas),
         window=window,
     )

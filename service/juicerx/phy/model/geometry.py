@@ -99,7 +99,7 @@ class Geometry:
         """None for a synchronised cell."""
         if waveform.is_synchronised:
             return None
-        rows = waveform.block_length(pilot_length)
+        rows = waveform.rows(pilot_length)
         rate = waveform.sample_rate
         axes = []
         if waveform.max_delay or waveform.delay_spread:

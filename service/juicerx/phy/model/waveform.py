@@ -21,11 +21,13 @@ class Waveform:
     max_delay: float | None = None
     max_frequency_offset: float | None = None
     delay_spread: float | None = None  # rms, of UEs whose own is not yet learned
+    min_delay: float | None = None  # may be negative; 0 if not given
+    block_length: int | None = None  # with `sample_rate`, the rows of a block, if it does not end with the latest UE
 
     @classmethod
     def checked(cls, given: Any, pilot_length: int) -> "Waveform":
         """From any object with unchecked attributes of these names."""
-        values = {field.name: getattr(given, field.name) for field in fields(cls)}
+        values = {field.name: getattr(given, field.name, None) for field in fields(cls)}
         values = {name: value for name, value in values.items() if value is not None}
         for name, value in values.items():
             if name in ("frequencies", "times"):
@@ -39,11 +41,11 @@ class Waveform:
 
     @property
     def is_synchronised(self) -> bool:
-        return not (self.max_delay or self.max_frequency_offset or self.delay_spread)
+        return not (self.max_delay or self.min_delay or self.max_frequency_offset or self.delay_spread)
 
-    def block_length(self, pilot_length: int) -> int:
-        """A capture goes on until the latest UE has finished."""
-        return pilot_length + max(math.ceil((self.max_delay or 0) * (self.sample_rate or 0) - _ROUNDING), 0)
+    def rows(self, pilot_length: int) -> int:
+        """Of a block. A capture begins at time 0, and goes on until the latest UE has finished."""
+        return self.block_length or pilot_length + max(math.ceil((self.max_delay or 0) * (self.sample_rate or 0) - _ROUNDING), 0)
 
     def _check_together(self, pilot_length: int) -> None:
         if self.sample_rate and (self.frequencies or self.times):
@@ -61,7 +63,7 @@ class Waveform:
                 raise InvalidInput(name, f"got it without {axis} or sample_rate; expected one of them beside it")
             if len(set(getattr(self, axis) or range(pilot_length))) < 2:
                 raise InvalidInput(name, f"got it for a pilot whose {axis} are all the same; expected two or more")
-        if (rows := self.block_length(pilot_length)) > LONGEST_PILOT:
+        if (rows := self.rows(pilot_length)) > LONGEST_PILOT:
             expected = f"at most {LONGEST_PILOT}. Is it in seconds?"
             raise TooLarge("max_delay", f"got one that makes a block {rows:.6g} samples long; expected {expected}")
 
