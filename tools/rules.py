@@ -63,7 +63,7 @@ RULES = {
     "affordable check": Rule(_SEARCH, "_TABLES *", "0 *", Bound("transmit error, cold", "errors", 10)),
     "largest table": Rule(_SEARCH, "_LARGEST_TABLE = 480", "_LARGEST_TABLE = 10**6", Bound("large, cold", "work", 200)),
     "rough table": Rule(_SEARCH, "_ROUGH = 2.0", "_ROUGH = 1.0", Bound("K=24", "work", 63.5)),
-    "budget": Rule("detection/ep/effort.py", "_MOST_BLOCKS = 45", "_MOST_BLOCKS = 450", Bound("K=60", "work", 400)),
+    "budget": Rule("detection/ep/effort.py", "MOST_BLOCKS = 45", "MOST_BLOCKS = 450", Bound("K=60", "work", 400)),
     # The proposal.
     "faint UEs": Rule(_PROPOSAL, "_FAINT_COST * faint", "0", Bound("heavy tails", "errors", 10)),
     "leeway": Rule(_PROPOSAL, "leeway=_leeway(problem)", "leeway=1.0", Bound("300 antennas", "errors", 30)),

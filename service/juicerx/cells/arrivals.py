@@ -8,6 +8,7 @@ from juicerx.cells.journal import SharedCount
 from juicerx.cells.rows import COMPLEX_BYTES
 from juicerx.cells.snapshots import Snapshot
 from juicerx.cells.window import REMEMBERED, Arrival, advanced
+from juicerx.phy.checking.watch import Watch
 from juicerx.phy.learning.noise import Sampler
 from juicerx.phy.learning.snapshots import Observation
 
@@ -26,12 +27,13 @@ class Numbered(NamedTuple):
 
 
 class ArrivalBuffer:
-    """Numbers a cell's blocks, and holds them until they are stored. `sampler` keeps a few for learning the noise."""
+    """Numbers a cell's blocks, and holds them until they are stored. `sampler` and `watch` keep a few to learn from."""
 
     def __init__(self, snapshot: Snapshot) -> None:
         self.name = snapshot.name
         self.cell_id = snapshot.cell_id
         self.sampler = Sampler()
+        self.watch = Watch()
         block_bytes = COMPLEX_BYTES * snapshot.model.pilot_length * snapshot.model.antennas
         self._capacity = min(max(_MOST_BYTES // block_bytes, _FEWEST_BLOCKS), REMEMBERED)
         self._store_at = int(_STORE_AT_FILL * self._capacity)

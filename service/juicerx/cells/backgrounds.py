@@ -36,6 +36,8 @@ def read(connection: sa.Connection, cell: sa.Row) -> StoredBackground:
         faint_gain=row.faint_gain,
         blocks=row.blocks,
         transmissions=row.transmissions,
+        heavy_tails=row.heavy_tails,
+        warning=row.warning,
     )
     return StoredBackground(background, row.version)
 
@@ -71,6 +73,8 @@ def write(
             faint_gain=background.faint_gain,
             blocks=background.blocks,
             transmissions=background.transmissions,
+            heavy_tails=background.heavy_tails,
+            warning=background.warning,
             covariance=rows.pack(noise.covariance),
             noise_offset=rows.pack(noise.offset),
             mean_covariance=rows.pack(background.mean_covariance),

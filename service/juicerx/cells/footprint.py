@@ -78,7 +78,7 @@ def _of_the_twin(size: Size) -> dict[str, int]:
 
 def _of_offsets(size: Size, geometry: Geometry) -> dict[str, int]:
     """`TimingPrior` and `Geometry`."""
-    ues, rows = size.ues, geometry.rows
+    ues, rows = size.ues, geometry.padded_rows
     points = [axis.point_count for axis in geometry.axes]
     modes = 1 + len(geometry.axes) + (LEAKING_MODES + MOST_DELAY_MODES if geometry.delay_axis else 0)
     transforms = geometry.sampled and geometry.delay_axis is not None

@@ -13,6 +13,9 @@ from juicerx.cells.state import CellState, Stamp
 from juicerx.cells.window import Arrival, fingerprint
 from juicerx.errors import InvalidInput
 from juicerx.phy import pipeline
+from juicerx.phy.checking.description import Description
+from juicerx.phy.checking.watch import Watch
+from juicerx.phy.diagnosis.fit import misdescribes
 from juicerx.phy.learning.learner import Learner
 from juicerx.phy.learning.noise import Sampler
 from juicerx.phy.model import checks
@@ -41,6 +44,7 @@ class CellInMemory:
         self._stamps = state.stamps
         self._noise_stamp = state.noise_stamp
         self._version = 1
+        self._watch = Watch()
 
     @property
     def model(self) -> Model:
@@ -54,6 +58,9 @@ class CellInMemory:
         counts = options.learn and self._admit(index, y)
         attempt = place(self.model, options).attempt if place else None
         result = pipeline.receive(self.model, options, y, time_limit(options.deadline_ms, arrived_at), attempt)
+        if (counts or not options.learn) and self._watch.note(y, result.impression, self.model.warning):
+            self._review_fit()
+            counts = counts and not misdescribes(self.model.warning)
         if counts and result.observation:
             self.learner.note_channels(result.observation)
         if counts and result.offer and self.learner.note_noise(y, result.offer):
@@ -126,6 +133,12 @@ class CellInMemory:
             self._stamps |= dict.fromkeys(self.learner.fold(window_ends=True), self._now())
             self._version += 1
         return counts
+
+    def _review_fit(self) -> None:
+        stated = Description.of(self.model, self.shape.waveform, self.shape.pilot_length)
+        if (warning := self._watch.review(stated, self.model.warning)) != self.model.warning:
+            self.learner.set_warning(warning)
+            self._version += 1
 
     def _take_options(self, options: Options) -> None:
         self.options = options

@@ -1,6 +1,7 @@
-"""Renews a cell's stored noise from the blocks that a process has sampled."""
+"""Renews a cell's stored noise, and its standing warning, from the blocks that a process has sampled."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import sqlalchemy as sa
 
@@ -37,6 +38,16 @@ def renew(database: Database, snapshot: Snapshot, pending: Sequence[NoiseSample]
         version = rows.raise_version(connection, cell)
         backgrounds.write(connection, cell, version, renewal.background, pack_samples(renewal.history))
     return True
+
+
+def set_warning(database: Database, snapshot: Snapshot, warning: str | None) -> None:
+    """Store the cell's standing warning, unless the cell has been replaced. The rest of its background stays."""
+    with database.writing(snapshot.name) as connection:
+        cell = rows.find_cell(connection, snapshot.name)
+        if cell.id == snapshot.cell_id:
+            background = replace(backgrounds.read(connection, cell).background, warning=warning)
+            history, stamp = backgrounds.read_history(connection, cell), backgrounds.stamp_of(connection, cell)
+            backgrounds.write(connection, cell, rows.raise_version(connection, cell), background, history, stamp)
 
 
 def _has_background_of(connection: sa.Connection, cell: sa.Row, snapshot: Snapshot) -> bool:

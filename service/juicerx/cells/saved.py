@@ -15,6 +15,7 @@ from juicerx.cells.archive import Arrays
 from juicerx.cells.state import CellState, Stamp
 from juicerx.cells.window import REMEMBERED, Window
 from juicerx.errors import InvalidInput
+from juicerx.phy.diagnosis.fit import STANDING
 from juicerx.phy.learning import timing
 from juicerx.phy.learning.memory import Memory
 from juicerx.phy.learning.noise import Background, Sampled
@@ -25,8 +26,11 @@ from juicerx.phy.model.noise import Noise, NoiseSource
 from juicerx.phy.model.ues import LARGEST_UE, LONGEST_PILOT, MOST_ANTENNAS, Source, Timing, Ue, one_ue
 from juicerx.phy.model.waveform import Waveform
 from juicerx.phy.options import LARGEST_INDEX, Options
+from juicerx.phy.reception import kind_of
 
 _WINDOW_COUNTS = "serial", "blocks", "late_run", "next_index"
+_OF_THE_BACKGROUND = "faint_gain", "blocks", "transmissions", "heavy_tails", "warning"
+_LONGEST_WARNING = 1000  # characters
 _MOST_SAMPLES = 1024  # sampled blocks in one array: eight times what a cell keeps
 
 
@@ -40,7 +44,7 @@ def dumps(state: CellState) -> bytes:
         "options": state.options.of_the_cell(),
         "ues": [_ue_header(number, state) for number in ids],
         "noise": {"source": noise.source, "samples": noise.samples, "stamp": state.noise_stamp},
-        "background": {name: getattr(state.background, name) for name in ("faint_gain", "blocks", "transmissions")},
+        "background": {name: getattr(state.background, name) for name in _OF_THE_BACKGROUND},
         "sampled": state.sampled[1:],
         "window": {name: getattr(state.window, name) for name in (*_WINDOW_COUNTS, "open_index")},
     }
@@ -191,7 +195,16 @@ def _background(header: dict[str, Any], arrays: Arrays, block_length: int, anten
         faint_gain=checks.number("faint_gain", about["faint_gain"], 0),
         blocks=checks.integer("blocks", about["blocks"], 0, 2**31 - 1),
         transmissions=checks.integer("transmissions", about["transmissions"], 0, 2**31 - 1),
+        heavy_tails=checks.flag("heavy_tails", about.get("heavy_tails", False)),
+        warning=_warning(about.get("warning")),
     )
+
+
+def _warning(text: Any) -> str | None:
+    known = isinstance(text, str) and kind_of(text) in STANDING and text.isprintable() and len(text) < _LONGEST_WARNING
+    if not (known or text is None):
+        raise InvalidInput("warning", f"got {checks.show(text)}; expected one that a cell can have")
+    return text
 
 
 def _window(about: dict[str, Any], seen: np.ndarray) -> Window:

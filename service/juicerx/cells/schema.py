@@ -5,6 +5,7 @@ Arrays are little-endian, row-major complex128 bytes; their shapes follow from t
 
 from sqlalchemy import (
     BigInteger,
+    Boolean,
     Column,
     Double,
     ForeignKey,
@@ -15,6 +16,7 @@ from sqlalchemy import (
     String,
     Table,
     Text,
+    false,
 )
 
 VERSION_TABLE = "juicerx_version"
@@ -82,6 +84,8 @@ backgrounds = Table(
     Column("noise_offset", LargeBinary),
     Column("mean_covariance", LargeBinary),
     Column("history", LargeBinary),  # the sampled blocks that it rests on
+    Column("heavy_tails", Boolean, nullable=False, server_default=false()),
+    Column("warning", Text),  # that stands while the cell does not fit its traffic
 )
 
 windows = Table(

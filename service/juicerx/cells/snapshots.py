@@ -9,6 +9,7 @@ from juicerx.cells import backgrounds, rows
 from juicerx.cells.database import Database
 from juicerx.cells.footprint import most_slots
 from juicerx.cells.schema import cells, ues
+from juicerx.cells.views import Shape
 from juicerx.errors import NotFound, Unavailable
 from juicerx.phy.learning.noise import Background
 from juicerx.phy.model.cell import Model
@@ -29,6 +30,7 @@ class Snapshot:
     background: Background
     background_version: int  # of the cell, when the background last changed
     next_index: int  # when it was taken
+    shape: Shape
 
 
 class Snapshots:
@@ -77,6 +79,7 @@ class Snapshots:
             background=stored.background,
             background_version=stored.version,
             next_index=cell.next_index,
+            shape=Shape(cell.pilot_length, cell.antennas, rows.waveform_of(cell)),
         )
 
     def _base(self, connection: sa.Connection, cell: sa.Row) -> Snapshot | None:

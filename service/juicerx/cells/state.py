@@ -8,6 +8,7 @@ from typing import NamedTuple
 from numpy.typing import ArrayLike
 
 from juicerx.cells.window import Window
+from juicerx.phy.checking.check import Cell, check
 from juicerx.phy.learning.memory import Memory
 from juicerx.phy.learning.noise import Background, Sampled
 from juicerx.phy.learning.residuals import NoiseSample
@@ -72,4 +73,4 @@ class CellState:
 
     def check(self, blocks: ArrayLike, progress: Callable[[float], None] | None = None) -> CheckReport:
         """`blocks` are unchecked. `progress` is told the share that is done."""
-        raise NotImplementedError
+        return check(Cell(self.model(), self.waveform, self.options, self.background.noise, self.ues), blocks, progress)

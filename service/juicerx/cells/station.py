@@ -20,6 +20,9 @@ from juicerx.cells.store import Store
 from juicerx.cells.window import fingerprint
 from juicerx.errors import NotFound, Unavailable
 from juicerx.phy import pipeline
+from juicerx.phy.checking.description import Description
+from juicerx.phy.checking.watch import Watch
+from juicerx.phy.diagnosis.fit import misdescribes
 from juicerx.phy.learning import noise as noise_learning
 from juicerx.phy.model.time_limit import NO_LIMIT, TimeLimit
 from juicerx.phy.options import Options
@@ -43,7 +46,7 @@ class Station:
     follower:       takes up other processes' writes
     recorder:       stores the blocks that were answered
     publisher:      turns ended windows into covariances
-    noise learner:  renews the noise from sampled blocks
+    noise learner:  renews the noise and the standing warning from sampled blocks
     """
 
     def __init__(self, location: str, capacity: Capacity | None = None) -> None:
@@ -90,13 +93,15 @@ class Station:
         """The reply to one checked block, solved against the cell state `snapshot`. It waits on no write."""
         ahead = place(snapshot.model, options) if place else Ahead()
         began = time.perf_counter() - ahead.seconds
-        reception, offer, observation = pipeline.receive(snapshot.model, options, y, limit, ahead.attempt)
+        reception, offer, observation, impression = pipeline.receive(snapshot.model, options, y, limit, ahead.attempt)
         solve_ms = 1e3 * (time.perf_counter() - began)
 
         buffer = self._buffer_of(snapshot)
         numbered = buffer.add(snapshot, index, fingerprint(index, y), observation)
         if numbered.store_now:
             self._recorder.wake()
+        if not numbered.repeated and buffer.watch.note(y, impression, snapshot.model.warning):
+            self._noise_learner.wake()
         if offer and not numbered.repeated and buffer.sampler.offer(y, offer, snapshot.background):
             self._noise_learner.wake()
         return Reply(
@@ -172,12 +177,23 @@ class Station:
         return self.store.state_of(name)
 
     def learn_noise(self) -> None:
-        """Review each cell's sampled blocks. The store is touched only if they call for a new noise."""
+        """Review each cell's sampled blocks. The store is touched only if they call for a change."""
         for buffer in list(self._buffers.values()):
             snapshot = self.snapshots.current.get(buffer.name)
-            if buffer.sampler.due and snapshot and snapshot.cell_id == buffer.cell_id:
+            if snapshot and snapshot.cell_id == buffer.cell_id:
                 with suppress(NotFound):
-                    self._review_noise(snapshot, buffer.sampler)
+                    if buffer.watch.is_due(snapshot.model.warning):
+                        snapshot = self._review_fit(snapshot, buffer.watch)
+                    if buffer.sampler.due and not misdescribes(snapshot.model.warning):
+                        self._review_noise(snapshot, buffer.sampler)
+
+    def _review_fit(self, snapshot: Snapshot, watch: Watch) -> Snapshot:
+        stated = Description.of(snapshot.model, snapshot.shape.waveform, snapshot.shape.pilot_length)
+        warning = watch.review(stated, snapshot.model.warning)
+        if warning == snapshot.model.warning:
+            return snapshot
+        noise_renewal.set_warning(self._database, snapshot, warning)
+        return self.snapshots.refresh(snapshot.name)
 
     def _review_noise(self, snapshot: Snapshot, sampler: noise_learning.Sampler) -> None:
         pending = sampler.take()

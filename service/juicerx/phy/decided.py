@@ -87,7 +87,8 @@ def compile_for(model: Model, options: Options, y: np.ndarray) -> None:
 def _cell_of(model: Model, options: Options) -> _Cell | None:
     """None unless it is synchronised, knows its white noise and every covariance, and wants the default answer."""
     whitener = model.whitener
-    plain = all(part is None for part in (model.geometry, model.pilot_groups, whitener.forward, whitener.offset))
+    unusual = model.geometry, model.pilot_groups, model.warning, whitener.forward, whitener.offset
+    plain = all(part is None for part in unusual)
     usual = (options.detector, options.estimator) == ("ep", "mmse") and not (options.responses or options.scores)
     if not (plain and usual and len(model.ids)) or model.lacks_covariances or options.min_confidence < POSSIBLE:
         return None

@@ -21,7 +21,7 @@ from juicerx.phy.detection.registry import DETECTORS
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.diagnosis import antennas, shared_pilots
 from juicerx.phy.diagnosis.capacity import within_capacity
-from juicerx.phy.diagnosis.fit import Diagnosis, diagnose
+from juicerx.phy.diagnosis.fit import FITTING, Diagnosis, Impression, diagnose, impression_of, misdescribes
 from juicerx.phy.estimation.channels import Known, estimate_channels
 from juicerx.phy.learning.noise import Offer
 from juicerx.phy.learning.snapshots import Observation, observe
@@ -38,6 +38,7 @@ class Result(NamedTuple):
     reception: Reception
     offer: Offer | None  # to learn the noise from; None if the block teaches nothing of it
     observation: Observation | None  # to learn covariances from
+    impression: Impression | None = None  # to tell whether the cell fits its traffic
 
 
 def receive(
@@ -50,7 +51,7 @@ def receive(
     outcome, reception, observation = attempt or decided.attempts(model, options, y[None])[0]
     if reception:
         offer = Offer(False, partial(detect, model, options, y, outcome=outcome)) if options.learn else None
-        return Result(reception, offer, observation)
+        return Result(reception, offer, observation, FITTING if len(reception.active) else None)
     if not y.any():
         return Result(nobody(model, options, _NO_SIGNAL), None, None)
     faults = antennas.faults_of(y)
@@ -67,11 +68,14 @@ def receive(
     if time_limit.cut_short:
         diagnosis.warnings.append(CUT_SHORT)
 
+    impression = impression_of(detection, diagnosis) if options.learn or model.warning else None
+    diagnosis = diagnosis.under(model.warning)
+
     reception = answer(diagnosis.capped(decision), options, diagnosis)
 
-    if not (options.learn and diagnosis.ceiling):
-        return Result(reception, None, None)
-    return Result(reception, Offer(bool(detection.stated), lambda: detection), observe(decision))
+    if misdescribes(model.warning) or not (options.learn and diagnosis.ceiling):
+        return Result(reception, None, None, impression)
+    return Result(reception, Offer(bool(detection.stated), lambda: detection), observe(decision), impression)
 
 
 def detect(

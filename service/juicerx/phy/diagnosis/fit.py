@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.estimation.mmse import Posterior, joint_posterior
-from juicerx.phy.estimation.residual import CONTRADICTED, Whiteness, misfit_of, noise_samples
+from juicerx.phy.estimation.residual import CONTRADICTED, DEVIATIONS, Whiteness, misfit_of, noise_samples
 from juicerx.phy.kernels.jit import either
 from juicerx.phy.kernels.records import Fit
 from juicerx.phy.model.cell import TRUSTED
@@ -19,12 +19,16 @@ from juicerx.phy.reception import kind_of, listed
 # A detector's confidence presumes its model. Where that fails, it is capped near the precision measured there.
 _SUSPECT = 0.94
 _SHAKY = 0.85
-_LOST = 0.6
+LOST = 0.6
 _SWAMPED = 1.6  # a load, as `Problem.load_of` counts it
 
-_NOISE_DB = 1.5  # from the cell's noise variance, beyond which a block warns
+NOISE_DB = 1.5  # from the cell's noise variance, beyond which a block warns
 _SCALE_DB = 12.0  # the same, beyond which the units are the likelier cause
 _TOO_WEAK = 1e4  # the loudest UE's gain over a block's power, from which the same holds with no noise variance
+
+_SMOOTH = 0.25  # correlation of the noise between adjacent rows. Two samples per symbol give 0.6.
+_SEVERAL = 3  # interferers, from which a mistake is likelier than they are, if no more of our own UEs are heard
+_STANDING_OUT = 20.0  # times the noise, which the loudest of some equal UEs does not reach by fading
 
 # A UE is stale if this share of its expected power lies in modes that have more than this many times their own.
 _STALE_SHARE = 0.1
@@ -41,6 +45,21 @@ _NATS_PER_SUSPICION = 5.0  # which come off every UE's log-odds, as far as `_SUS
 _MOST_NATS = 30.0  # that come off so: a little less than a probability in double precision can show
 
 
+RUN_CHECK = "; `check` says what to change"
+STANDING = {"layout": 0.0, "offsets": _SHAKY, "oversampled": _SHAKY, "poor fit": LOST}  # mistakes, and their ceilings
+_NO_SYMPTOMS = "antenna", "shared pilot", "deadline"  # the warnings that no mistake in a description can cause
+
+
+class Impression(NamedTuple):
+    """What a block in which someone sent says of the cell's description."""
+
+    odd: bool
+    warnings: list[str]
+
+
+FITTING = Impression(False, [])
+
+
 @dataclass
 class Diagnosis:
     misfit: float
@@ -48,10 +67,36 @@ class Diagnosis:
     ceiling: float = 1.0  # on every confidence
     doubt: float = 0.0  # nats that come off the log-odds of those above `_SUSPECT`
 
+    def under(self, standing: str | None) -> "Diagnosis":
+        """A standing warning is the likelier cause of whatever the block itself shows."""
+        if standing is None:
+            return self
+        kept = [warning for warning in self.warnings if kind_of(warning) in _NO_SYMPTOMS]
+        return replace(self, warnings=[standing, *kept], ceiling=min(self.ceiling, _ceiling_under(standing)))
+
     def capped(self, detection: Detection) -> Detection:
         if not self.doubt and self.ceiling == 1:
             return detection
         return replace(detection, confidence=np.minimum(doubted(detection.confidence, self.doubt), self.ceiling))
+
+
+def _ceiling_under(mistake: str) -> float:
+    return STANDING[kind_of(mistake)]
+
+
+def misdescribes(standing: str | None) -> bool:
+    """Whether learning would take a mistake in. A fit that is poor for no known cause may yet be mended by it."""
+    return standing is not None and kind_of(standing) != "poor fit"
+
+
+def impression_of(detection: Detection, diagnosis: Diagnosis) -> Impression | None:
+    """UEs outside a range are found on its edge, or another UE is found there in their place."""
+    problem, rows = detection.problem, detection.fit.rows
+    odd = bool(detection.stated) or any(kind_of(text) not in (*_NO_SYMPTOMS, "overload") for text in diagnosis.warnings)
+    odd = odd or diagnosis.ceiling < 1
+    if not odd and problem.timing and problem.row_modes:
+        odd = problem.timing.geometry.has_on_edge(problem.row_modes.offsets[rows])
+    return Impression(odd, diagnosis.warnings) if odd or len(rows) else None
 
 
 @either
@@ -79,7 +124,7 @@ def is_poor_fit(misfit: float, size: int) -> bool:
 def is_unremarkable(fit: Fit) -> bool:
     """Whether a fit of few UEs under the cell's own model, which leaves noise, would get no warning and no ceiling."""
     noise_db = 10 * math.log10(fit.residual_energy / noise_samples(fit) + 1e-30)
-    return abs(noise_db) <= _NOISE_DB and not is_poor_fit(misfit_of(fit), fit.residual.size)
+    return abs(noise_db) <= NOISE_DB and not is_poor_fit(misfit_of(fit), fit.residual.size)
 
 
 def diagnose(detection: Detection, second_opinion: Callable[[Detection], Detection]) -> Diagnosis:
@@ -90,11 +135,10 @@ def diagnose(detection: Detection, second_opinion: Callable[[Detection], Detecti
     odd = signs.load > BUSY or not signs.posterior.whiteness.is_noise
     if odd and not detection.probabilistic and detection.problem.time_limit.allows_more():
         detection = second_opinion(detection)
-    if mistake := detection.mistake:
-        ceiling = 0.0 if kind_of(mistake) == "layout" else _LOST if signs.swamped else _SHAKY
-        return Diagnosis(signs.misfit, [mistake], ceiling)
+    if mistake := (odd or detection.stated) and _oversampled(signs) or detection.mistake or _unheard(signs):
+        return Diagnosis(signs.misfit, [mistake], min(_ceiling_under(mistake), LOST if signs.swamped else 1.0))
 
-    tests = _noise_level, _too_weak, _interference, _stale_covariances, _overload
+    tests = _noise_level, _too_weak, _no_spare_row, _interference, _stale_covariances, _overload
     warnings = [found for test in tests if (found := test(signs))]
     flatter_than_allowed = detection.problem.timing is not None and signs.misfit < 1  # which does no harm
     if not warnings and (signs.poor_fit or signs.unexplained) and not flatter_than_allowed:
@@ -122,12 +166,12 @@ class _Signs:
         # What the active UEs leave unexplained, over the cell's noise variance.
         left = self.fitted.noise * posterior.noise_ratio
         self.noise_db = 10 * math.log10(left + 1e-30) if self.stated.noise_known else 0.0
-        self.swamped = self.load > _SWAMPED or (self.load > BUSY and self.noise_db > _NOISE_DB)
+        self.swamped = self.load > _SWAMPED or (self.load > BUSY and self.noise_db > NOISE_DB)
 
     @property
     def ceiling(self) -> float:
         if self.unexplained or self.swamped:
-            return _LOST
+            return LOST
         shaky = self.interferers > 1 or 2 * len(self.stale) > self.active or (self.interferers and self.load > BUSY)
         return _SHAKY if shaky or abs(self.noise_db) > _SCALE_DB / 2 else 1.0
 
@@ -155,11 +199,39 @@ class _Signs:
         return joint_posterior(replace(problem, loadings=loadings), self.posterior.rows).misfit
 
 
+def _oversampled(signs: _Signs) -> str | None:
+    """Only the residual's quieter directions count, since a tone or a missed UE is smooth along a few."""
+    left, singular, _ = np.linalg.svd(signs.posterior.residual, full_matrices=False)
+    quiet = (left * singular)[:, len(singular) // 2 :]
+    correlation = np.vdot(quiet[:-1], quiet[1:]).real / (np.vdot(quiet, quiet).real + 1e-30)
+    if correlation < max(_SMOOTH, DEVIATIONS / math.sqrt(2 * quiet.size)):
+        return None
+    return "oversampled: the noise is correlated from row to row; keep one sample per symbol, in the pilots too"
+
+
+def _unheard(signs: _Signs) -> str | None:
+    if signs.interferers < max(signs.active, _SEVERAL):
+        return None
+    return f"poor fit: most of the block matches no registered pilot{RUN_CHECK}"
+
+
+def _no_spare_row(signs: _Signs) -> str | None:
+    """If few UEs fill all the rows and may all send, they look just like noise, unless one stands out."""
+    problem = signs.stated
+    model, length = problem.model, signs.length
+    if problem.noise_stated or model.gains.all() or not length <= len(model.ids) < 2 * length:
+        return None
+    loudest = max(signs.fitted.loadings[signs.posterior.rows].max(initial=0), model.usual_gain / problem.unit)
+    if loudest > _STANDING_OUT * signs.fitted.noise:
+        return None
+    return "noise: the pilots leave no spare row to measure it, so UEs that all send pass for noise; set noise_variance"
+
+
 def _noise_level(signs: _Signs) -> str | None:
     cell = "noise_variance" if signs.stated.noise_stated else "the learned noise"
     if abs(signs.noise_db) > _SCALE_DB:
         return f"scale: the block's noise floor is {signs.noise_db:+.0f} dB from {cell}; check their units"
-    if abs(signs.noise_db) > _NOISE_DB and signs.poor_fit:
+    if abs(signs.noise_db) > NOISE_DB and signs.poor_fit:
         return f"noise: what the active UEs leave unexplained is {signs.noise_db:+.1f} dB from {cell}"
     return None
 

@@ -62,6 +62,7 @@ class KernelGeometry(NamedTuple):
     The grid's point g has the early ramp g // len(late_ramps), and the late ramp g % len(late_ramps).
     """
 
+    rows: int  # of a block. In the shapes below, the rows include the transform's padding.
     transform: np.ndarray  # (rows, rows), symmetric; or empty for none
     coordinates: np.ndarray  # (axes, rows)
     basis: np.ndarray  # (Q, rows). The second axis's derivative applies after the transform.

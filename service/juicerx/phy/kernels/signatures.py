@@ -42,7 +42,7 @@ def at_offset(
     early_axes = 1 if transforms else len(offset)
     has_late = early_axes < len(offset)
     early = scratch if transforms else out
-    for n in range(length):
+    for n in range(len(spectrum)):
         phase = 0.0
         for axis in range(early_axes):
             phase += offset[axis] * geometry.coordinates[axis, n]
@@ -80,9 +80,9 @@ def _add_leak(out: np.ndarray, symbol: np.ndarray) -> None:
 @short_kernel
 def modes_of(spectra: np.ndarray, offsets: np.ndarray, rows: np.ndarray, geometry: KernelGeometry) -> np.ndarray:
     """(K Q, L): all row modes of each of these UEs in turn."""
-    count, length = geometry.basis.shape
-    modes = np.empty((len(rows) * count, length), spectra.dtype)
-    scratch = np.empty((count, length), spectra.dtype)
+    count = len(geometry.basis)
+    modes = np.empty((len(rows) * count, geometry.rows), spectra.dtype)
+    scratch = np.empty(geometry.basis.shape, spectra.dtype)
     for k, row in enumerate(rows):
         at_offset(modes[k * count : (k + 1) * count], spectra[row], offsets[row], geometry, scratch)
     return modes
@@ -118,6 +118,7 @@ def aim(columns: np.ndarray, geometry: KernelGeometry, matcher: Matcher) -> int:
     length, count = columns.shape
     transforms = len(geometry.transform) > 0
     ramped = matcher.vectors[1 if transforms else 0]
+    ramped.fill(0)
     for row in range(len(ramped)):
         for n in range(length):
             ramped[row, n] = columns[n, row % count].conjugate()

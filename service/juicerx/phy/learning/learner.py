@@ -66,6 +66,10 @@ class Learner:
         self.background = background
         self.history = history
 
+    def set_warning(self, warning: str | None) -> None:
+        self.background = replace(self.background, warning=warning)
+        self.model = replace(self.model, warning=warning)
+
     def set_ue(self, number: int, ue: Ue, moments: np.ndarray | None = None) -> None:
         """What traffic had shown of its channel is void. Its timing's measurements stay if its timing does."""
         self._forget(number, timing_too=ue.pilot is not getattr(self.ues.get(number), "pilot", None))

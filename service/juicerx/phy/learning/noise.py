@@ -51,6 +51,8 @@ class Background:
     faint_gain: float = 0.0  # see `Model`
     blocks: int = 0  # sampled blocks behind all this
     transmissions: int = 0  # in those
+    heavy_tails: bool = False  # see `Model` for these two
+    warning: str | None = None
 
     def restated(self, noise: Noise) -> "Background":
         """What traffic had shown of the noise is void. What it had shown of the channels stands."""
@@ -65,6 +67,8 @@ class Background:
             geometry=geometry,
             learned_noise=noise.variance if noise.source == "learned" else None,
             faint_gain=self.faint_gain,
+            heavy_tails=self.heavy_tails,
+            warning=self.warning,
         )
 
 
@@ -232,6 +236,10 @@ def renew(
     transmissions = sum(sample.transmissions for sample in samples)
     renewed = replace(background, noise=noise, blocks=len(samples), transmissions=transmissions)
     if model.lacks_covariances:
-        mean_covariance = noise_fit.fit_mean_covariance(residuals, noise)
-        renewed = replace(renewed, mean_covariance=mean_covariance, faint_gain=noise_fit.faint_gain(residuals))
+        renewed = replace(
+            renewed,
+            mean_covariance=noise_fit.fit_mean_covariance(residuals, noise),
+            faint_gain=noise_fit.faint_gain(residuals),
+            heavy_tails=noise_fit.has_heavy_tails(residuals, noise, model.pilots),
+        )
     return Renewal(renewed, samples)

@@ -8,6 +8,7 @@ import numpy as np
 from juicerx.phy.estimation.residual import CONTRADICTED, DEVIATIONS, noise_edge, standing_out
 from juicerx.phy.learning.covariance_fit import sampling_deviation
 from juicerx.phy.learning.residuals import Residuals
+from juicerx.phy.model.cell import FAINT
 from juicerx.phy.model.noise import Noise
 from juicerx.phy.model.whitening import square_roots
 
@@ -29,7 +30,8 @@ _OFFSET_MARGIN = 1.5  # over the largest eigenvalue that noise reaches
 _STUCK = 1e-8  # of the usual antenna's noise power
 _NO_SIGNAL = 0.05  # of the usual antenna's signal power, which a dead one must be known to stay below
 
-_FAINT = 0.05  # of the lower quartile of the transmissions' gains
+_HEAVY = 1.4  # times the Gaussian variance of an energy. Missed UEs at 5 dB give 1.2, and real-valued noise gives 2.
+_PROBES = 256  # pilots on which that is measured
 _FIRST_WHITE = 0.5  # its further share of white before any transmission
 _LEAST_WHITE = 0.03  # share of white in the mean covariance, for UEs from directions that nobody has used yet
 
@@ -94,7 +96,17 @@ def fit_mean_covariance(residuals: Residuals, noise: Noise) -> np.ndarray | None
 
 def faint_gain(residuals: Residuals) -> float:
     """The lower quartile is still a UE's when false alarms are among the transmissions."""
-    return _FAINT * float(np.quantile(residuals.gains, 0.25)) if len(residuals.gains) else 0.0
+    return FAINT * float(np.quantile(residuals.gains, 0.25)) if len(residuals.gains) else 0.0
+
+
+def has_heavy_tails(residuals: Residuals, noise: Noise, pilots: np.ndarray) -> bool:
+    """Whether the noise's energy on the silent UEs' pilots scatters more widely than that of Gaussian noise would."""
+    assert noise.covariance is not None
+    pilots = pilots[:: math.ceil(len(pilots) / _PROBES)].conj()
+    whitened = residuals.noise(noise.offset) @ square_roots(noise.covariance)[0].T
+    free = 1 - np.sum(np.abs(pilots @ residuals.spans) ** 2, axis=2)
+    energies = np.sum(np.abs(pilots @ whitened) ** 2, axis=2)[free > _UNSEEN] / free[free > _UNSEEN]
+    return bool(len(energies) and energies.var() * whitened.shape[2] > _HEAVY * energies.mean() ** 2)
 
 
 def _gram(rows: np.ndarray) -> np.ndarray:

@@ -25,6 +25,8 @@ _LEAST_MISMATCH = 1e-3
 _EVEN_MISMATCH = 0.5  # for a covariance that may be exact or far too narrow, so that each block decides
 TRUSTED = 0.01  # a covariance with less mismatch than this deserves a warning when it fails
 
+FAINT = 0.05  # of the lower quartile of the transmissions' gains
+
 _SPARE_SLOTS = 8  # one slot in this many is kept free, so that most joins copy nothing
 
 
@@ -48,6 +50,8 @@ class Model:
     geometry: Geometry | None = None  # None for a synchronised cell
     learned_noise: float | None = None  # the noise variance, for blocks that state none
     faint_gain: float = 0.0  # per antenna, far below that of nearly every transmission that the cell has seen
+    heavy_tails: bool = False  # its noise reaches much further along some pilots than Gaussian noise does
+    warning: str | None = None  # that stands while the cell does not fit its recent traffic
     _merged_from: tuple[np.ndarray, np.ndarray] | None = None  # the ids that `merged` began with, and each one's row
     derived: dict[str, Any] = field(default_factory=dict, init=False)  # what other modules have made of it, by name
     _without: dict[tuple[int, ...], "_Rewhitening"] = field(default_factory=dict, init=False)  # the last dead antennas
@@ -92,6 +96,11 @@ class Model:
     @cached_property
     def loudest(self) -> float:
         return float(self.gains.max(initial=0))
+
+    @property
+    def usual_gain(self) -> float:
+        """The lower quartile of the transmissions that the cell has seen; 0 before any."""
+        return self.faint_gain / FAINT
 
     @cached_property
     def filled_share(self) -> float:

@@ -14,7 +14,8 @@ On an OFDM grid, a frequency offset also turns the phase within a symbol, which 
 On a Zadoff-Chu pilot that is a copy at another cyclic shift. So where a symbol has subcarriers to spare, the leaks of
 the first two modes are modes too. They are no multiples of the pilot, so their b is zero. Only the kernels make them.
 
-Consecutive samples are ramped over frequency in their DFT, and over time after transforming back.
+Consecutive samples are ramped over frequency in their DFT, and over time after transforming back. The DFT is padded, so
+that what a delay moves out of the block is lost, and does not come back at its other end.
 """
 
 import itertools
@@ -35,7 +36,7 @@ MOST_SCREENED = 3e8  # UEs x points x distinct frequencies, where a matched filt
 
 MOST_DELAY_MODES = 16
 _COVERED = 0.997  # of a widely spread UE's power, which the modes must hold
-_WIDE = 0.25  # of the maximum delay: a wide delay spread, unless twice the stated one is more
+_WIDE = 0.25  # of the range of delays: a wide delay spread, unless twice the stated one is more
 _WIDEST_UNSTATED = 1.5  # radians rms, which takes about eight modes
 _PROFILE_SPREADS = np.concatenate([[0], np.geomspace(0.01, 8, 45)])  # radians rms, at which weights are tabulated
 _PROFILE_PATHS = 192
@@ -43,13 +44,14 @@ _PROFILE_PATHS = 192
 # little early. Real ones have late clusters, and what the modes leave of a loud UE's would pass for other UEs.
 _TAIL_SHARE = 0.05
 _TAIL_LENGTH = 3.0
+_GUARD = 8  # samples of padding beyond the range of delays, over which a band-limited pulse dies away
 _LEAKY_FROM = 128  # adjacent subcarriers in a symbol, beside which two more modes per UE cost nothing
 _USUAL_TURN = 1 / 3  # of a cycle within a symbol, at most, unless a frequency offset is stated: 3GPP's test of format 0
 
 
 class Axis(NamedTuple):
     name: str  # "delay" or "frequency_offset"
-    coordinate: np.ndarray  # (rows,), c
+    coordinate: np.ndarray  # (rows + padding,), c
     origin: float  # c at frequency 0, or at time 0
     radians: float  # theta per second of delay, or per Hz
     low: float  # the range of theta
@@ -93,6 +95,7 @@ class Geometry:
     delay_spread: float | None = None  # as stated, in seconds
     symbol_rows: int = 0  # see `KernelGeometry`
     leak: float = 0.0  # the mean power that leaks between subcarriers
+    padding: int = 0  # how much longer than a block the DFT of consecutive samples is
 
     @classmethod
     def of(cls, waveform: Waveform, pilot_length: int) -> "Geometry | None":
@@ -101,15 +104,20 @@ class Geometry:
             return None
         rows = waveform.rows(pilot_length)
         rate = waveform.sample_rate
-        axes = []
-        if waveform.max_delay or waveform.delay_spread:
-            frequencies = np.fft.fftfreq(rows, 1 / rate) if rate else np.array(waveform.frequencies)
-            axes.append(Axis.of("delay", -2 * np.pi * frequencies, 0.0, waveform.max_delay or 0.0))
+        earliest, latest = waveform.min_delay or 0.0, waveform.max_delay or 0.0
+        axes, padding = [], 0
+        if earliest or latest or waveform.delay_spread:
+            if rate:
+                span = max(rows, pilot_length + latest * rate) - min(earliest * rate, 0)
+                padding = (math.ceil(span + _GUARD) | 1) - rows  # an odd DFT has no bin on the band's edge
+            frequencies = np.fft.fftfreq(rows + padding, 1 / rate) if rate else np.array(waveform.frequencies)
+            axes.append(Axis.of("delay", -2 * np.pi * frequencies, earliest, latest))
         if most := waveform.max_frequency_offset:
             times = np.arange(rows) / rate if rate else np.array(waveform.times)
-            axes.append(Axis.of("frequency_offset", 2 * np.pi * times, -most, most))
-        leaks = _leaks(waveform) if axes[0].name == "delay" and not rate else ()
-        return cls(axes, bool(rate), waveform.delay_spread, *leaks)
+            axis = Axis.of("frequency_offset", 2 * np.pi * times, -most, most)
+            axes.append(axis._replace(coordinate=np.pad(axis.coordinate, (0, padding), "edge")))
+        symbol_rows, leak = _leaks(waveform) if axes[0].name == "delay" and not rate else (0, 0.0)
+        return cls(axes, bool(rate), waveform.delay_spread, symbol_rows, leak, padding)
 
     def is_long(self, ues: int) -> bool:
         """Whether the rows so outnumber the UEs that their signatures are nearly orthogonal."""
@@ -117,16 +125,25 @@ class Geometry:
 
     def check_size(self, ues: int) -> None:
         counts = [axis.point_count for axis in self.axes]
-        points, rows = math.prod(counts), self.rows
+        points, rows = self.point_count, self.rows
         most = MOST_SCREENED / (ues * self.distinct_rows) if self.is_long(ues) else MOST_WORK / (ues * rows**2)
         most = int(min(MOST_POINTS, most))
         if points > max(most, 1):
-            field = f"max_{self.axes[counts.index(max(counts))].name}"
+            axis = self.axes[counts.index(max(counts))]
+            field = f"{'min' if -axis.low > axis.high else 'max'}_{axis.name}"
             got = f"a search over {points:.6g} offsets for each of {ues} UEs on {rows} rows"
             raise TooLarge(field, f"got {got}; expected at most {most} at this size. Is it in seconds and Hz?")
 
     @property
     def rows(self) -> int:
+        return self.padded_rows - self.padding
+
+    @property
+    def point_count(self) -> int:
+        return math.prod(axis.point_count for axis in self.axes)
+
+    @property
+    def padded_rows(self) -> int:
         return len(self.axes[0].coordinate)
 
     @property
@@ -146,12 +163,12 @@ class Geometry:
     def basis(self) -> np.ndarray:
         """(Q, rows): each row mode's b."""
         higher = list(self._delay_modes[2:, self._levels.bins]) if self.delay_axis else []
-        return np.array([*self._first_modes, *np.zeros((self._leak_modes, self.rows)), *higher])
+        return np.array([*self._first_modes, *np.zeros((self._leak_modes, self.padded_rows)), *higher])
 
     @cached_property
     def _first_modes(self) -> np.ndarray:
         """Mode 0 and the derivatives, which need no tables."""
-        return np.array([np.ones(self.rows), *(axis.coordinate for axis in self.axes)])
+        return np.array([np.ones(self.padded_rows), *(axis.coordinate for axis in self.axes)])
 
     @cached_property
     def basis_at_origin(self) -> np.ndarray:
@@ -161,17 +178,17 @@ class Geometry:
 
     def spectra(self, pilots: np.ndarray) -> np.ndarray:
         """The form in which pilots are ramped."""
-        return np.fft.fft(pilots, norm="ortho") if self._transforms else pilots
+        return np.fft.fft(pilots, self.padded_rows, norm="ortho") if self._transforms else pilots
 
     def modes(self, spectra: np.ndarray, offsets: np.ndarray, count: int | None = None) -> np.ndarray:
-        """(..., Q, rows), or the first `count`, for spectra (..., rows) at offsets (..., axes)."""
+        """(..., Q, rows), or the first `count`, for `spectra` at offsets (..., axes)."""
         early, late = self._ramps(offsets)
         basis = (self._first_modes if count and count <= len(self._first_modes) else self.basis)[:count]
         if not self._transforms:
             return (spectra * early)[..., None, :] * basis
         is_late = (np.arange(len(basis)) == 1 + self._late_axis)[:, None] & (self._late_axis >= 0)
         transformed = np.fft.ifft((spectra * early)[..., None, :] * np.where(is_late, 1, basis), norm="ortho")
-        return transformed * late[..., None, :] * np.where(is_late, basis, 1)
+        return (transformed * late[..., None, :] * np.where(is_late, basis, 1))[..., : self.rows]
 
     def weights(self, spreads: np.ndarray) -> np.ndarray:
         """(N, Q), for UEs whose offsets have these rms spreads, (N, axes)."""
@@ -185,6 +202,11 @@ class Geometry:
                 weights[:, column] = np.interp(spreads[:, 0] ** 2, _PROFILE_SPREADS**2, table)
         weights[:, 1 + count : 1 + count + self._leak_modes] = self.leak * weights[:, : self._leak_modes]
         return weights
+
+    def has_on_edge(self, offsets: np.ndarray) -> bool:
+        """Whether any of these, (K, axes), was held back by the end of a range."""
+        limits = np.array([(axis.low, axis.high) for axis in self.axes])
+        return bool(np.any((offsets[:, :, None] == limits) & (limits[:, :1] < limits[:, 1:])))
 
     def spread_for(self, ratio: float) -> float:
         """The delay spread, in radians rms, at which mode 1 has this share of mode 0's weight."""
@@ -204,8 +226,9 @@ class Geometry:
 
     def _in_precision(self, dtype: type) -> KernelGeometry:
         early, *others = (np.exp(1j * np.outer(axis.points, axis.coordinate)).astype(dtype) for axis in self.axes)
-        transform = np.fft.ifft(np.eye(self.rows), norm="ortho") if self._transforms else np.zeros((0, 0))
+        transform = np.fft.ifft(np.eye(self.padded_rows), norm="ortho") if self._transforms else np.zeros((0, 0))
         return KernelGeometry(
+            rows=self.rows,
             transform=transform.astype(dtype),
             coordinates=np.array([axis.coordinate for axis in self.axes]),
             basis=self.basis.astype(dtype),
@@ -214,7 +237,7 @@ class Geometry:
             counts=np.array([axis.point_count for axis in self.axes]),
             points=self.points,
             early_ramps=early,
-            late_ramps=others[0] if others else np.ones((1, self.rows), dtype),
+            late_ramps=others[0] if others else np.ones((1, self.padded_rows), dtype),
             runs=self._levels.runs,
             binned_ramps=early.T[self._levels.firsts].copy(),
         )
@@ -242,7 +265,8 @@ class Geometry:
         coordinate = self.axes[0].coordinate
         _, firsts, bins, counts = np.unique(coordinate.round(9), True, True, True)
         order = np.argsort(firsts)
-        return _Levels(coordinate[firsts[order]], firsts[order], np.argsort(order)[bins], counts[order] / self.rows)
+        shares = counts[order] / len(coordinate)
+        return _Levels(coordinate[firsts[order]], firsts[order], np.argsort(order)[bins], shares)
 
     @cached_property
     def _delay_modes(self) -> np.ndarray:
@@ -251,7 +275,7 @@ class Geometry:
         After 1 and c, they are as many as a wide delay spread needs.
         """
         axis, levels = self.axes[0], self._levels
-        wide = max(min(_WIDE * axis.high, _WIDEST_UNSTATED), 2 * (self.delay_spread or 0) * axis.radians)
+        wide = max(min(_WIDE * (axis.high - axis.low), _WIDEST_UNSTATED), 2 * (self.delay_spread or 0) * axis.radians)
         wide = min(max(wide, _PROFILE_SPREADS[1]), _PROFILE_SPREADS[-1])
         values = np.append(levels.values, _nearest_origin(axis))
         first = np.array([np.ones(len(values)), values])

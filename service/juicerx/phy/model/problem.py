@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from juicerx.phy.kernels.despreading import despread
 from juicerx.phy.kernels.posterior import prior_variances
 from juicerx.phy.kernels.records import Arrays, Prior, RowModes
 from juicerx.phy.kernels.signatures import modes_of
@@ -51,7 +52,7 @@ class Problem:
         level = noise_variance or model.learned_noise
         received = float(np.vdot(y, y).real) / y.shape[1]
         signal = max(received, model.loudest)
-        unit = max(level or 0.5 * received / len(y), signal / _DOUBLE_RANGE, _LEAST_UNIT)
+        unit = max(level or _first_noise(model, y, received), signal / _DOUBLE_RANGE, _LEAST_UNIT)
         pilots = model.single_pilots if signal < SINGLE_RANGE * unit else model.pilots
         problem = cls(
             model=model,
@@ -179,3 +180,13 @@ class Problem:
     def variances(self, rows: np.ndarray) -> np.ndarray:
         """The prior variance of each mode of these rows, over the noise variance."""
         return prior_variances(self.arrays(), rows)
+
+
+def _first_noise(model: Model, y: np.ndarray, received: float) -> float:
+    """Too much, since estimating it is safer downward. From half of the block, UEs that all send would pass for it."""
+    ues, (length, dimensions) = len(model.pilots), y.shape
+    guess = 0.5 * received / length
+    if not 0 < ues < length or model.geometry:
+        return guess
+    spare_rows = despread(np.array(y, complex), model.pilots, np.zeros(ues))
+    return min(guess, 2 * float(np.vdot(spare_rows.residual, spare_rows.residual).real) / (spare_rows.spare * dimensions))

@@ -61,6 +61,13 @@ def effort_of(problem: Problem, hyperparameters: Mapping[str, Any]) -> Effort:
     return Effort(**{**detect.__kwdefaults__, **hyperparameters}, budget=Budget(problem))  # type: ignore[dict-item]
 
 
+def glance(problem: Problem) -> tuple[Hypothesis | None, float]:
+    """Under the cell's own model alone, to compare it with another; and the work that this took."""
+    effort = effort_of(problem, {})
+    before = effort.budget.left
+    return mistakes.glance(problem, effort), before - effort.budget.left
+
+
 def second_opinion(detection: Detection) -> Detection:
     """What `ep` makes of a block that another detector has answered. Those know no other model, nor when they miss."""
     if detection.probabilistic:

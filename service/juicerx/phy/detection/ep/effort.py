@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.problem import Problem
 
 # Work is counted in complex multiplications of a small matrix product, and not in seconds, so that the same block
@@ -9,20 +10,25 @@ from juicerx.phy.model.problem import Problem
 CALL = 4e5  # what the Python around one proposal or one table costs
 _ORDINARY_PASSES = 8  # over all the UEs: what an ordinary block costs, with its estimate
 _SCREEN_GAIN = 3  # long pilots take this many times fewer passes
-_MOST_BLOCKS = 45  # ordinary ones, after which no optional step starts. The step under way may take it to a hundred.
+MOST_BLOCKS = 45  # ordinary ones, after which no optional step starts. The step under way may take it to a hundred.
+
+
+def ordinary_work(ues: int, length: int, dimensions: int, geometry: Geometry | None) -> float:
+    """Of one ordinary block in a cell of this size."""
+    points = geometry.point_count if geometry else 1
+    if geometry and geometry.is_long(ues):
+        first_pass = ues * dimensions * (points * geometry.distinct_rows + length) / _SCREEN_GAIN
+    else:
+        first_pass = ues * points * (length + dimensions) * (min(length, 2 * ues) / 2 + dimensions)
+    return 2 * CALL + _ORDINARY_PASSES * first_pass
 
 
 class Budget:
     """For one block. Each optional step asks it first, and every step pays it."""
 
     def __init__(self, problem: Problem) -> None:
-        ues, (length, dimensions) = len(problem.pilots), problem.y.shape
-        points = len(problem.timing.geometry.points) if problem.timing else 1
-        if problem.timing and problem.timing.geometry.is_long(ues):
-            first_pass = ues * dimensions * (points * problem.timing.geometry.distinct_rows + length) / _SCREEN_GAIN
-        else:
-            first_pass = ues * points * (length + dimensions) * (min(length, 2 * ues) / 2 + dimensions)
-        self.left = _MOST_BLOCKS * (2 * CALL + _ORDINARY_PASSES * first_pass)
+        geometry = problem.timing.geometry if problem.timing else None
+        self.left = MOST_BLOCKS * ordinary_work(len(problem.pilots), *problem.y.shape, geometry)
         self._time_limit = problem.time_limit
 
     def allows(self, work: float = 0.0) -> bool:

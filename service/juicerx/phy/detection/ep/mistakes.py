@@ -1,6 +1,8 @@
-"""Alternatives in which the user got something wrong that no check on the input can see. They name it, and no more."""
+"""Alternatives in which the user got something wrong that no check on the input can see. They name it, and no more.
 
-import math
+A cell that learns finds such mistakes from several blocks, in `checking`. Once it has, these are not tried.
+"""
+
 from dataclasses import replace
 from functools import cache
 
@@ -8,9 +10,9 @@ import numpy as np
 
 from juicerx.phy.detection.ep.effort import Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
+from juicerx.phy.detection.ep.matching import match, signal_subspace
 from juicerx.phy.detection.ep.proposal import propose
 from juicerx.phy.detection.ep.search import check
-from juicerx.phy.estimation.residual import noise_edge
 from juicerx.phy.model.geometry import Axis, Geometry
 from juicerx.phy.model.problem import Problem
 
@@ -28,18 +30,19 @@ _DELAY = "offsets: the UEs' pilots arrive late; set max_delay with sample_rate"
 
 def other_layout(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
     """No shape check sees a conjugated block, nor a transposed one when there are as many antennas as pilot symbols."""
+    if problem.model.warning:
+        return None
     whitener = problem.model.whitener
     y = whitener.unwhitened(problem.y)
     forms = {"conjugated": y.conj()}
     if len(y) == y.shape[1]:
         forms |= {"transposed": y.T, "conjugate-transposed": y.T.conj()}
-    pilots = problem.pilots[:, None]
-    as_given = _match(pilots, _signal_subspace(problem))
+    as_given = match(problem.pilots, None, signal_subspace(problem.y, problem.noise))
     for form, block in forms.items():
         other = replace(problem, y=whitener.whitened(block).astype(problem.y.dtype, order="C"))
         warning = f"layout: the block fits the model only when {form}, so nobody is reported"
-        likelier = _match(pilots, _signal_subspace(other)) > as_given
-        if likelier and (found := _glance(other, effort, warning)) and found.convincing():
+        likelier = match(problem.pilots, None, signal_subspace(other.y, other.noise)) > as_given
+        if likelier and (found := _named(other, effort, warning)) and found.convincing():
             return found
     return None
 
@@ -47,7 +50,7 @@ def other_layout(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypoth
 def unannounced_offsets(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
     """In a synchronised cell, the UEs' phases turn along the rows, or their pilots are late."""
     length = len(problem.y)
-    if problem.timing or length < 4 or not len(stated.posterior.rows):
+    if problem.timing or problem.model.warning or length < 4 or not len(stated.posterior.rows):
         return None
     ues = min(len(problem.pilots), _MOST_UES)
     if not effort.budget.allows(ues * length**2 * sum(len(one.points) for one in _trial_geometries(length).values())):
@@ -55,41 +58,26 @@ def unannounced_offsets(problem: Problem, stated: Hypothesis, effort: Effort) ->
     matches = np.sum(np.abs(problem.pilots.conj() @ problem.y) ** 2, axis=1)
     likely = problem.part(np.sort(np.lexsort((-matches, stated.confidence <= 0.5))[:ues]))
     trials = _trial_geometries(length)
-    subspace = _signal_subspace(problem)
-    fits = {warning: _match(_signatures(likely, geometry), subspace) for warning, geometry in trials.items()}
+    subspace = signal_subspace(problem.y, problem.noise)
+    fits = {warning: match(likely.pilots, geometry, subspace) for warning, geometry in trials.items()}
     warning = max(fits, key=fits.__getitem__)
-    if fits[warning] <= _match(likely.pilots[:, None], subspace):
+    if fits[warning] <= match(likely.pilots, None, subspace):
         return None
     model = replace(likely.model, geometry=trials[warning])
     assert model.timing_prior is not None
-    return _glance(replace(likely, model=model).with_timing(model.timing_prior), effort, warning)
+    return _named(replace(likely, model=model).with_timing(model.timing_prior), effort, warning)
 
 
-def _glance(problem: Problem, effort: Effort, warning: str) -> Hypothesis | None:
-    """One short run, at whatever noise level fits. None unless it finds fewer UEs than pilot symbols, and some."""
-    if not effort.budget.allows():
-        return None
+def glance(problem: Problem, effort: Effort) -> Hypothesis | None:
+    """One short run, at whatever noise level fits. None if it finds more UEs than the block could show."""
     short = replace(effort, max_iterations=effort.max_iterations // 2 + 1, search_steps=0)
     proposal = propose(replace(problem, noise=problem.most_noise, noise_known=False), short)
-    if not 0 < np.count_nonzero(proposal.confidence > 0.5) < len(problem.y):
-        return None
-    return replace(check(proposal, short), cost=_MISTAKE_COST, mistake=warning)
+    return check(proposal, short) if problem.load_of(int(np.sum(proposal.confidence > 0.5))) < 1 else None
 
 
-def _signal_subspace(problem: Problem) -> np.ndarray:
-    """The block's directions over the rows as columns, each as long as it stands out of the noise, from 0 to 1."""
-    left, singular, _ = np.linalg.svd(problem.y, full_matrices=False)
-    return left * singular / np.sqrt(singular**2 + problem.noise * noise_edge(*problem.y.shape))
-
-
-def _match(signatures: np.ndarray, subspace: np.ndarray) -> float:
-    """How well the best UEs lie in the subspace, each with its best signature of (N, any, L): near 1 if active."""
-    shares = np.sum(np.abs(signatures.conj() @ subspace) ** 2, axis=2).max(axis=1)
-    return float(np.sort(shares)[::-1][: math.ceil(np.vdot(subspace, subspace).real / 2)].sum())
-
-
-def _signatures(problem: Problem, geometry: Geometry) -> np.ndarray:
-    return geometry.modes(geometry.spectra(problem.pilots)[:, None], geometry.points, 1)[:, :, 0]
+def _named(problem: Problem, effort: Effort, warning: str) -> Hypothesis | None:
+    found = glance(problem, effort) if effort.budget.allows() else None
+    return replace(found, cost=_MISTAKE_COST, mistake=warning) if found and len(found.posterior.rows) else None
 
 
 @cache

@@ -14,6 +14,7 @@ from juicerx.phy.model.problem import PAPER_ANTENNAS, Problem
 # Real noise has longer tails than Gaussian noise, and a fitted gain fits them. So a faint UE pays this many nats, which
 # is about 1 dB of sensitivity at 20 antennas, until it has a covariance of its own.
 _FAINT_COST = 15.0
+_TAIL_REACH = 30.0  # times the noise. Where its tails are known to be heavy, a faint UE below this counts as noise.
 _FLAT = 0.2  # of the noise: the most power in any UE's weak row modes that the proposal may ignore
 _NO_GUESS = np.zeros(0)
 
@@ -80,9 +81,11 @@ def _doubting_faint_ues(proposal: Proposal) -> Proposal:
     """A UE of unknown gain that seems far fainter than those seen so far needs more evidence in the exact check."""
     problem, model = proposal.problem, proposal.problem.model
     faint = (problem.loadings * problem.unit < model.faint_gain * model.whitener.spectrum.mean()) & (model.gains == 0)
-    prior = problem.prior._replace(widened=problem.prior.widened - _FAINT_COST * faint)
-    doubts_some = bool(np.any(proposal.confidence[faint] > 0.5))
-    return replace(proposal, problem=replace(problem, prior=prior), doubts_some=doubts_some)
+    in_the_tails = faint & model.heavy_tails & (problem.loadings < _TAIL_REACH * problem.noise)
+    costs = _FAINT_COST * faint + in_the_tails * problem.y.shape[1] * _TAIL_REACH  # as much as it could gain
+    problem = replace(problem, prior=problem.prior._replace(widened=problem.prior.widened - costs))
+    confidence = proposal.confidence * ~in_the_tails
+    return replace(proposal, problem=problem, confidence=confidence, doubts_some=bool(np.any(confidence[faint] > 0.5)))
 
 
 def _needs_row_modes(problem: Problem) -> bool:

@@ -126,7 +126,7 @@ def _refit_ue(
     if not (plausible or search.settled[i]):
         forget_if_far(i, point, sites)
         place_on(i, point, search)
-        combine(search.pilots[i], 1.0, work.signatures[0, peak.row], 0.0, work.signatures[0, peak.row])
+        combine(search.pilots[i], 1.0, work.signatures[peak.row], 0.0, work.signatures[peak.row])
     if not rough > floor_of(search) - ROW_MODES_ADD:
         drop(i, rough, sites, beliefs)
         return
@@ -172,8 +172,8 @@ def _look_at_offsets(i: int, scoring: Scoring, block: Block, sites: Sites, total
         points, pilots = work.points[:1], search.pilots[i : i + 1]
     else:
         points = work.points[: _hopeful_points(scores, scoring.least, search.screened, work.points)]
-        pilots = work.signatures[0][: len(points)]
-        signatures.on_grid(pilots, search.spectra[i], points, search.geometry, work.signatures[1])
+        pilots = work.signatures[: len(points)]
+        signatures.on_grid(pilots, search.spectra[i], points, search.geometry, work.spectra)
     look(pilots, 0, block.seen, block.form, block.likelihood, work.sight)
     totals[LOOKS] += len(points)
     peak = offset_search.score_points(scores, points, scoring, block.seen, work.sight)
@@ -211,7 +211,7 @@ def _choose_modes(i: int, snr: float, sites: Sites) -> int:
 @fused_step
 def _set_modes(i: int, count: int, sites: Sites) -> None:
     search, modes = sites.search, sites.modes[i, :count]
-    signatures.at_offset(modes, search.spectra[i], search.offsets[i], search.geometry, sites.work.signatures[1])
+    signatures.at_offset(modes, search.spectra[i], search.offsets[i], search.geometry, sites.work.spectra)
     combine(search.pilots[i], 1.0, modes[0], 0.0, modes[0])
 
 

@@ -54,7 +54,8 @@ class Work(NamedTuple):
     sight: View  # numba reserves the name `view`
     rows: RowScratch
     screen: Screen
-    signatures: np.ndarray  # (2, the larger of G and Q, L)
+    signatures: np.ndarray  # (the larger of G and Q, L)
+    spectra: np.ndarray  # as many, before their transform
     points: np.ndarray  # (G,), those of one UE's grid that are being looked at
     steps: np.ndarray  # (axes,)
     channel: np.ndarray  # (2, D)
@@ -91,7 +92,8 @@ def new_sites(problem: Arrays, search: Search) -> Sites:
         new_view(room, most_modes, y),
         new_row_scratch(most_modes, y),
         _new_screen(ues, y, search.geometry),
-        np.empty((2, room, length), y.dtype),
+        np.empty((room, length), y.dtype),
+        np.empty((room, search.spectra.shape[1]), y.dtype),
         np.empty(points, np.int64),
         np.empty(search.offsets.shape[1]),
         np.empty((2, dimensions), y.dtype),

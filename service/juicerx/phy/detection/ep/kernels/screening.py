@@ -48,7 +48,7 @@ def screen_all(problem: Arrays, shared: Pass, form: Form, found: Likelihood, sit
         search.penalties[i] = np.log(len(scores) / total)
         screen.log_odds[k] = shared.cell.log_odds + scores[best] - search.penalties[i]
         sites.work.points[0] = best
-        signatures.on_grid(pilot, search.spectra[i], sites.work.points[:1], search.geometry, sites.work.signatures[1])
+        signatures.on_grid(pilot, search.spectra[i], sites.work.points[:1], search.geometry, sites.work.spectra)
         place_on(i, best, search)
     beliefs.totals[OTHER_WORK] += count * screen.matcher.vectors.shape[1] * (search.geometry.binned_ramps.size + length)
 

@@ -20,6 +20,7 @@ _NEGLIGIBLE_MEAN = -6.0  # log-odds below which the posterior mean is not worth 
 _WEAK_MODE = 0.1  # of the cavity's variance. Weaker modes count as empty, which saves projecting on them.
 _QUIET = 3.0  # standard deviations of a cavity's energy, within which noise alone explains it
 LEAST_LOADING = 0.25  # of the UE's gain, so that the widened covariance is never narrower than R in all
+_FAINTEST = 4.5  # standard deviations of the noise's mean power: the least loading, so that noise alone fits none
 WIDEST_SITE = 2.0  # times the UE's own power. A wider site only destabilises the others.
 _LOADING_STEPS = 2  # of Fisher scoring, which is enough from a start at the cavity's mean power
 
@@ -199,8 +200,10 @@ def rank_of(ue: UePrior, cell: CellPrior, v: float) -> int:
 @step
 def fitted_loading(powers: np.ndarray, whole: float, v: float, ue: UePrior, cell: CellPrior) -> float:
     """The loading that makes the cavity most likely. When it is white, that matches the cavity's mean power."""
-    audible = _QUIET * (v - cell.noise) / math.sqrt(len(ue.variances))  # above the other UEs' interference
-    least = max(LEAST_LOADING * ue.gain, cell.noise, 0.0 if ue.gain else audible)
+    deviation = 1 / math.sqrt(len(ue.variances))  # of a cavity's mean power
+    audible = _QUIET * deviation * (v - cell.noise)  # above the other UEs' interference
+    faintest = min(_FAINTEST * deviation, 1.0) * cell.noise
+    least = max(LEAST_LOADING * ue.gain, faintest, 0.0 if ue.gain else audible)
     loading = max(whole / len(ue.variances) - v - ue.gain / 2, least)
     for _ in range(_LOADING_STEPS if _is_coloured(ue, cell) else 0):
         total = loading + ue.gain / 2

@@ -1,0 +1,110 @@
+"""The search for the description that explains some blocks best. Each round undoes one mistake, or widens a range."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from juicerx.phy.checking import layouts, ranges
+from juicerx.phy.checking.description import Description, Mistake
+from juicerx.phy.checking.trials import Trials
+from juicerx.phy.kernels.records import SHARED
+
+ROUNDS = 4
+CONJUGATED_COVARIANCES = Mistake("stale covariances", "the covariances are conjugated, so give E[h h^H]")
+
+_GLANCE = 3  # blocks, after which all but the best candidates drop out
+COMPARED = 8  # blocks on which those meet the description in hand
+_SHORTLIST = 3
+_BETTER_MATCH = 0.03  # by which a layout or a far range must lead to be solved at all
+_GOOD_MATCH = 0.9  # from which the layout is right
+# Evidence per block by which a description must lead. False alarms that share out an interferer gain a little under any
+# description with more freedom, so it must also leave noise alone in more blocks, or else lead by a good share.
+_SIGNIFICANT = 5.0
+_GOOD_SHARE = 0.25
+_OTHER_SCALE = 30.0  # ratio of a block's energy to a UE's gain, either way, beyond what the number of UEs explains
+
+
+def best_description(
+    stated: Description, trials: Trials, thorough: bool, progress: Callable[[int], None] = lambda _: None
+) -> Description:
+    """`stated` itself if no other is surely better. Only a `thorough` search tries what learning would mend."""
+    best = stated
+    for number in range(ROUNDS):
+        found = _best_of(_candidates(best, trials, thorough), trials)
+        progress(number)
+        if found is None or not _is_better(found, best, trials):
+            break
+        best = found if found.waveform == best.waveform else _tightened(found, stated, trials)
+        if trials.left < 0 or all(one.convincing for one in trials.solved(best, COMPARED)) and not thorough:
+            break
+    return stated if best is stated else ranges.explained(best, stated.waveform)
+
+
+def _candidates(description: Description, trials: Trials, thorough: bool) -> Iterator[Description]:
+    wider = [(reach, found) for reach, found in ranges.wider_ranges(description) if trials.affords(found)]
+    matched = trials.match(description)
+    searches = thorough or description.geometry is not None
+    for reach, found in wider:
+        if (searches and reach == ranges.NEAR) or (trials.left > 0 and trials.match(found) > matched + _BETTER_MATCH):
+            yield found
+    if matched < _GOOD_MATCH:
+        yield from _likely_layouts(description, matched, trials)
+        if thorough and wider:  # the ranges may be wrong too
+            widest = max(wider, key=lambda pair: pair[0])[1]
+            yield from _likely_layouts(widest, trials.match(widest), trials)
+    if thorough:
+        yield from _other_statistics(description, trials)
+
+
+def _likely_layouts(description: Description, matched: float, trials: Trials) -> list[Description]:
+    found = [other for other in layouts.other_layouts(description) if trials.affords(other)]
+    matches = [trials.match(other) if trials.left > 0 else 0.0 for other in found]
+    if max(matches, default=0) < _GOOD_MATCH and trials.left > 0:
+        if turned := layouts.with_symbol_phases(description, trials.match):
+            found.append(turned)
+            matches.append(trials.match(turned))
+    return [found[n] for n in np.argsort(matches)[::-1][:_SHORTLIST] if matches[n] > matched + _BETTER_MATCH]
+
+
+def _other_statistics(description: Description, trials: Trials) -> Iterator[Description]:
+    model = description.model
+    if not description.conjugated and np.any(model.slots != SHARED):
+        yield description.with_conjugated_covariances().without(CONJUGATED_COVARIANCES)
+    if (spread := ranges.with_delay_spread(description)) and trials.affords(spread):
+        yield spread
+    if model.gains.any() and description.power == 1:
+        blocks = [model.whitener.whitened_block(description.block(y)) for y in trials.blocks]
+        ratio = np.mean(np.abs(blocks) ** 2) / model.gains[model.gains > 0].mean() * 4  # at a quarter of full load
+        if not 1 / _OTHER_SCALE < ratio < _OTHER_SCALE:
+            text = f"the UEs arrive about {10 * np.log10(ratio):+.0f} dB from their stated power, so check the units"
+            yield description.without(Mistake("scale", text), power=float(ratio))
+
+
+def _best_of(candidates: Iterator[Description], trials: Trials) -> Description | None:
+    glanced = [(trials.evidence(found, _GLANCE), found) for found in list(candidates) if trials.left > 0]
+    shortlist = [found for _, found in sorted(glanced, key=lambda pair: -pair[0])[:_SHORTLIST]]
+    return max(shortlist, key=lambda found: trials.evidence(found, COMPARED), default=None)
+
+
+def _is_better(found: Description, than: Description, trials: Trials) -> bool:
+    before = trials.evidence(than, COMPARED)
+    gain = trials.evidence(found, COMPARED) - before
+    cleaner = [sum(one.convincing for one in trials.solved(each, COMPARED)) for each in (found, than)]
+    return gain > _SIGNIFICANT and (cleaner[0] > cleaner[1] or gain > _GOOD_SHARE * before)
+
+
+def _tightened(wide: Description, stated: Description, trials: Trials) -> Description:
+    """With no more range than the blocks need."""
+    if wide.geometry is None:
+        return wide
+    solved = trials.solved(wide, len(trials.blocks) if trials.left > 0 else COMPARED)
+    solved = [one for one in solved if one.convincing] or solved
+    names = [axis.name for axis in wide.geometry.axes if axis.high > axis.low]
+    offsets = {name: np.concatenate([one.offsets.get(name, []) for one in solved]) for name in names}
+    best = wide
+    narrow = ranges.narrowed(wide, stated.waveform, offsets)
+    for found in narrow, *ranges.as_stated_on(narrow, stated.waveform):
+        if trials.affords(found) and not _is_better(best, found, trials):
+            best = found
+    return replace(best, mistakes=wide.mistakes) if best.mistakes != wide.mistakes else best
