@@ -40,6 +40,8 @@ classdef JuicerxCell
             % 'gains' (one per UE) may stand in place of 'covariances', and then 'antennas' is needed.
             % 'activity_rate' is one number, or a row or a column with each UE's probability of being active.
             % Offsets need 'frequencies' and 'times' (L numbers each), or else 'sample_rate'.
+            % UEs arrive between 'min_delay', which may be negative, and 'max_delay'. With 'sample_rate',
+            % 'block_length' states the rows of a block, if it does not end with the latest UE.
             % With 'deadline_ms', late blocks are dropped; those of one call to receive all arrive together.
             fields = [{'pilots', pilots}, varargin];
             at = find(strcmp(fields(1:2:end), 'covariances'), 1);

@@ -40,7 +40,8 @@ class Receiver:
     noise_covariance:   (M, M), E[w w^H] of one row of W, in place of noise_variance
     frequencies, times: (pilot_length,) each, in Hz and seconds: where each row lies on an OFDM grid
     sample_rate:        in place of those, for consecutive samples; a block has ceil(max_delay * sample_rate) more rows
-    max_delay:          in seconds; a UE arrives between 0 and this
+    block_length:       with sample_rate, the rows of a block, if they are not that many; row 0 is always time 0
+    min_delay, max_delay: in seconds, and 0 if not given; a UE arrives between them, and is early at a negative delay
     max_frequency_offset: in Hz, either way
     delay_spread:       rms, in seconds, of UEs whose own is not yet learned; found from traffic if not given
     activity_rate:      the share of UEs active in a block, or (N,), each UE's probability; estimated if not given
@@ -71,6 +72,8 @@ class Receiver:
         frequencies: ArrayLike | None = None,
         times: ArrayLike | None = None,
         sample_rate: float | None = None,
+        block_length: int | None = None,
+        min_delay: float | None = None,
         max_delay: float | None = None,
         max_frequency_offset: float | None = None,
         delay_spread: float | None = None,
@@ -105,6 +108,8 @@ class Receiver:
             frequencies=frequencies,
             times=times,
             sample_rate=sample_rate,
+            block_length=block_length,
+            min_delay=min_delay,
             max_delay=max_delay,
             max_frequency_offset=max_frequency_offset,
             delay_spread=delay_spread,

@@ -29,7 +29,9 @@ Antennas = Annotated[int | None, Option(min=1, help="M, where nothing else shows
 Layout = Annotated[str | None, Option(help="first or last: the axis that is stacked, where the shape fits both.")]
 Grid = Annotated[str | None, Option(help="Of each row of an OFDM grid, in Hz or seconds, with commas between.")]
 SampleRate = Annotated[float | None, Option(help="In Hz, if the rows are consecutive samples. SigMF states its own.")]
-MaxDelay = Annotated[float | None, Option(help="In seconds: a UE arrives between 0 and this.")]
+BlockLength = Annotated[int | None, Option(help="The samples in a block, if it does not end with the latest UE.")]
+MinDelay = Annotated[float | None, Option(help="In seconds, and negative if UEs may be early. The default is 0.")]
+MaxDelay = Annotated[float | None, Option(help="In seconds: a UE arrives between --min-delay and this.")]
 MaxFrequencyOffset = Annotated[float | None, Option(help="In Hz, either way.")]
 DelaySpread = Annotated[float | None, Option(help="In seconds rms, of UEs whose own is not yet learned.")]
 _CELL_FLAGS = ("detector", "estimator", "learn", "window", "min_confidence", "deadline_ms")
@@ -156,6 +158,8 @@ def detect(
     frequencies: Grid = None,
     times: Grid = None,
     sample_rate: SampleRate = None,
+    block_length: BlockLength = None,
+    min_delay: MinDelay = None,
     max_delay: MaxDelay = None,
     max_frequency_offset: MaxFrequencyOffset = None,
     delay_spread: DelaySpread = None,
@@ -207,6 +211,8 @@ def setup(
     frequencies: Grid = None,
     times: Grid = None,
     sample_rate: SampleRate = None,
+    block_length: BlockLength = None,
+    min_delay: MinDelay = None,
     max_delay: MaxDelay = None,
     max_frequency_offset: MaxFrequencyOffset = None,
     delay_spread: DelaySpread = None,
@@ -251,6 +257,7 @@ def export(
     subcarrier_spacing: flags.SubcarrierSpacing = 30e3,
     pilot_symbols: flags.PilotSymbols = 2,
     sample_rate: flags.SampleRate = 1e6,
+    min_delay: flags.MinDelay = 0,
     max_delay: flags.MaxDelay = 0,
     max_frequency_offset: flags.MaxFrequencyOffset = 0,
     delay_spread: flags.DelaySpread = 0,

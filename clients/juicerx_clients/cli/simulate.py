@@ -45,6 +45,7 @@ def simulate(
     subcarrier_spacing: flags.SubcarrierSpacing = 30e3,
     pilot_symbols: flags.PilotSymbols = 2,
     sample_rate: flags.SampleRate = 1e6,
+    min_delay: flags.MinDelay = 0,
     max_delay: flags.MaxDelay = 0,
     max_frequency_offset: flags.MaxFrequencyOffset = 0,
     delay_spread: flags.DelaySpread = 0,

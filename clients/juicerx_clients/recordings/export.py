@@ -66,7 +66,8 @@ def export(path: Path, simulation: Simulation, blocks: Iterable[Block], v73: boo
 def _true_offsets(scenario: Scenario, blocks: list[Block]) -> dict[str, np.ndarray]:
     """Blocks by UEs, as `true_active` is, with NaN for a silent UE."""
     tables = {}
-    for name, limit in ("delays", scenario.max_delay), ("frequency_offsets", scenario.max_frequency_offset):
+    limits = {"delays": scenario.min_delay or scenario.max_delay, "frequency_offsets": scenario.max_frequency_offset}
+    for name, limit in limits.items():
         if limit:
             table = tables[f"true_{name}"] = np.full((len(blocks), scenario.ues), np.nan)
             for row, block in zip(table, blocks, strict=True):

@@ -33,12 +33,14 @@ _USUAL_NAMES = {
     "frequencies": ["frequencies"],
     "times": ["times"],
     "sample_rate": ["sample_rate"],
+    "block_length": ["block_length"],
+    "min_delay": ["min_delay"],
     "max_delay": ["max_delay"],
     "max_frequency_offset": ["max_frequency_offset"],
     "delay_spread": ["delay_spread"],
 }
 _GRID = ("frequencies", "times")
-_OFFSETS = ("max_delay", "max_frequency_offset", "delay_spread")
+_OFFSETS = ("min_delay", "max_delay", "max_frequency_offset", "delay_spread")
 _ROUNDING = 1e-5  # an imaginary part up to this share of the real one; float32 leaves about 1e-7
 
 
@@ -60,6 +62,8 @@ class Hints:
     frequencies: list[float] | None = None
     times: list[float] | None = None
     sample_rate: float | None = None
+    block_length: int | None = None
+    min_delay: float | None = None
     max_delay: float | None = None
     max_frequency_offset: float | None = None
     delay_spread: float | None = None
@@ -149,7 +153,7 @@ class Recording:
         pilots = np.asarray(self._find("pilots", required=True).whole())  # type: ignore[union-attr]
         pilots = checks.pilots("pilots", pilots, {"pilot_length": None, "ues": None})
         length, count = pilots.shape
-        waveform = self._waveform(length)
+        waveform = self._with_block_length(self._waveform(length), length)
         antennas = self._number("antennas")
         antennas = antennas and checks.integer("antennas", antennas, 1, MOST_ANTENNAS)
         covariances = None
@@ -170,7 +174,7 @@ class Recording:
 
     def blocks_for(self, cell: dict[str, Any]) -> Stack:
         """The blocks of the cell that `cell()` gave. With a sample rate, they are longer than its pilots."""
-        waveform = Waveform(sample_rate=cell.get("sample_rate"), max_delay=cell.get("max_delay"))
+        waveform = Waveform(**{name: cell.get(name) for name in Waveform.__dataclass_fields__})
         return self.blocks(waveform.rows(len(cell["pilots"])), cell["antennas"])
 
     def _waveform(self, length: int) -> Waveform:
@@ -190,6 +194,26 @@ class Recording:
             if stated or not offsets:
                 self._note(f"{error}. The UEs are taken to be synchronised.")
             return Waveform()
+
+    def _with_block_length(self, waveform: Waveform, length: int) -> Waveform:
+        """A variable that merely has this name is no error: a simulation may mean a whole coherence block by it."""
+        if (flagged := self._hints.block_length) is not None:
+            return Waveform.checked(replace(waveform, block_length=flagged), length)
+        if not waveform.sample_rate:
+            return waveform
+        try:
+            found = Waveform.checked(replace(waveform, block_length=self._number("block_length")), length)
+            y = self._find("y") if found.block_length and not self._is_cut_by_flags else None
+            if y and found.block_length not in y.shape:
+                raise InvalidInput("block_length", f"got {found.block_length} beside {y.label} of shape {y.shape}")
+        except InvalidInput as error:
+            self._note(f"{error}. It is left out.")
+            return waveform
+        return found
+
+    @property
+    def _is_cut_by_flags(self) -> bool:
+        return self._hints.period is not None or self._hints.offset is not None
 
     def _activity_rate(self, count: int) -> dict[str, Any]:
         """A variable that merely has this name is no error: a simulation may keep a percentage, or one per block."""
@@ -279,7 +303,7 @@ class Recording:
         hints = self._hints
         capture = self._capture
         if variable := self._own and self._find("y", required=True):
-            if hints.period is None and hints.offset is None:
+            if not self._is_cut_by_flags:
                 m = antennas or "M"
                 expected = f"T x {length} x {m} or {length} x {m} x T, or a continuous capture with --period"
                 return stack_of(variable, Sizes(None, length, antennas), expected, hints.layout, self._note)
@@ -293,7 +317,7 @@ class Recording:
                 str(self._path), f"got {capture.channels} channel(s); expected the cell's {antennas} antennas"
             )
         framing = Framing(str(self._path), capture, length, self._note)
-        if hints.period is not None or hints.offset is not None:
+        if self._is_cut_by_flags:
             return framing.periodic(hints.offset or 0, hints.period)
         return framing.labelled(hints.label) if hints.label else framing.as_stated()
 

@@ -24,7 +24,8 @@ def offsets_in(scenario: Scenario, window: int) -> Offsets:
     shares = Stream.OFFSETS.rng(scenario.seed, laps).random((ues, 2))
     if ahead:
         shares[:ahead] = Stream.OFFSETS.rng(scenario.seed, laps + 1).random((ahead, 2))
-    return Offsets(scenario.max_delay * shares[:, 0], scenario.max_frequency_offset * (2 * shares[:, 1] - 1))
+    delays = scenario.min_delay + (scenario.max_delay - scenario.min_delay) * shares[:, 0]
+    return Offsets(delays, scenario.max_frequency_offset * (2 * shares[:, 1] - 1))
 
 
 @dataclass(frozen=True)

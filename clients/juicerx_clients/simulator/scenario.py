@@ -7,7 +7,7 @@ from juicerx.seam.inputs import MOST_ANTENNAS, checks
 
 TRAFFIC = ("fixed", "sporadic", "burst")
 WAVEFORMS = ("flat", "ofdm", "samples")
-OFFSETS = ("max_delay", "max_frequency_offset", "delay_spread")
+OFFSETS = ("min_delay", "max_delay", "max_frequency_offset", "delay_spread")
 _LONGEST_PILOT = 4096
 _INTEGER_RANGES = {
     "ues": (1, 100_000),
@@ -34,7 +34,8 @@ _REAL_RANGES = {
     "near_far_db": (0, 60),
     "subcarrier_spacing": (1, 1e9),
     "sample_rate": (1, 1e12),
-    "max_delay": (0, 0.1),  # so that a value in microseconds is refused
+    "min_delay": (-0.1, 0.1),  # so that a value in microseconds is refused
+    "max_delay": (-0.1, 0.1),
     "max_frequency_offset": (0, 1e9),
     "delay_spread": (0, 0.1),
     "timing_jumps": (0, 1),
@@ -63,7 +64,7 @@ class Scenario:
     near_far_db: each UE is received a fixed 0 to this many dB above `snr_db`, which the receiver is told
     waveform:    "flat", the paper's synchronised block; "ofdm", a grid; or "samples", consecutive ones at `sample_rate`
     subcarrier_spacing, pilot_symbols: in Hz, and how many OFDM symbols of one slot a pilot is divided among
-    max_delay:   in seconds. Each UE has a lasting mean delay, uniform from 0 to this.
+    min_delay, max_delay: in seconds. Each UE has a lasting mean delay, uniform between them. A negative one is early.
     max_frequency_offset: in Hz. Each UE has a lasting offset, uniform within this either way.
     delay_spread: rms, in seconds, of every UE's exponential delay profile
     timing_jumps: this share of the UEs gets a new delay and frequency offset after each window
@@ -93,6 +94,7 @@ class Scenario:
     subcarrier_spacing: float = 30e3
     pilot_symbols: int = 2
     sample_rate: float = 1e6
+    min_delay: float = 0.0
     max_delay: float = 0.0
     max_frequency_offset: float = 0.0
     delay_spread: float = 0.0
@@ -112,16 +114,20 @@ class Scenario:
 
     @property
     def offsets(self) -> dict[str, float]:
-        """Those of `max_delay`, `max_frequency_offset` and `delay_spread` that are not zero."""
+        """Those of `min_delay`, `max_delay`, `max_frequency_offset` and `delay_spread` that are not zero."""
         return {name: getattr(self, name) for name in OFFSETS if getattr(self, name)}
 
     def _check_waveform(self) -> None:
         vars(self)["waveform"] = checks.choice("waveform", self.waveform, WAVEFORMS)
         if self.waveform == "flat" and self.offsets:
             raise InvalidInput("waveform", f"got flat with {' and '.join(self.offsets)}; expected ofdm or samples")
-        if self.timing_jumps and not (self.max_delay or self.max_frequency_offset):
+        if self.min_delay > self.max_delay:
+            got = f"{self.max_delay:g}, which is below the min_delay of {self.min_delay:g}"
+            raise InvalidInput("max_delay", f"got {got}; expected at least that")
+        if self.timing_jumps and not (self.min_delay or self.max_delay or self.max_frequency_offset):
             raise InvalidInput("timing_jumps", "got it alone; expected max_delay or max_frequency_offset beside it")
         if self.waveform == "ofdm" and self.max_frequency_offset and self.pilot_symbols == 1:
             raise InvalidInput("pilot_symbols", "got 1, which shows no frequency offset; expected two or more")
-        if self.waveform == "samples" and (late := self.max_delay * self.sample_rate) > _LONGEST_PILOT:
-            raise InvalidInput("max_delay", f"got one of {late:.6g} samples; expected at most {_LONGEST_PILOT}")
+        for name in ("max_delay", "min_delay") if self.waveform == "samples" else ():
+            if (samples := abs(getattr(self, name)) * self.sample_rate) > _LONGEST_PILOT:
+                raise InvalidInput(name, f"got one of {samples:.6g} samples; expected at most {_LONGEST_PILOT}")

@@ -50,6 +50,7 @@ Stack = Annotated[Any, *_array(3)]
 
 # The receiver checks scalars itself, with the same messages as in the library; here they are only described.
 Integer = Annotated[Any, WithJsonSchema({"type": "integer", "minimum": 0})]
+Number = Annotated[Any, WithJsonSchema({"type": "number"})]
 Positive = Annotated[Any, WithJsonSchema({"type": "number", "exclusiveMinimum": 0})]
 NotNegative = Annotated[Any, WithJsonSchema({"type": "number", "minimum": 0})]
 Variances = Annotated[
@@ -113,7 +114,11 @@ class Waveform(Body):
     frequencies: Reals | None = Field(None, description="Of each row of an OFDM grid, in Hz")
     times: Reals | None = Field(None, description="Of each row of an OFDM grid, in seconds")
     sample_rate: Positive | None = Field(None, description="In place of those two: the rows are consecutive samples")
-    max_delay: NotNegative | None = Field(None, description="In seconds; a UE arrives between 0 and this")
+    block_length: Integer | None = Field(
+        None, description="With sample_rate, the rows of a block; null if it ends with the latest UE's pilot"
+    )
+    min_delay: Number | None = Field(None, description="In seconds, and negative if UEs may be early; null for 0")
+    max_delay: Number | None = Field(None, description="In seconds; a UE arrives between min_delay and this")
     max_frequency_offset: NotNegative | None = Field(None, description="In Hz, either way")
     delay_spread: NotNegative | None = Field(
         None, description="Rms, in seconds, of UEs whose own is not yet learned; null to find it from traffic"
@@ -181,7 +186,7 @@ class Reply(BaseModel):
     converged: bool
     misfit: float = Field(description="About 1 when the cell's model explains the block, and larger the less it does")
     warnings: list[str] = Field(description="Why the answer deserves care, each as `kind: explanation`")
-    delays: list[float] | None = Field(None, description="In seconds; only in a cell with a max_delay")
+    delays: list[float] | None = Field(None, description="In seconds; only in a cell with a range of delays")
     frequency_offsets: list[float] | None = Field(None, description="In Hz; only with a max_frequency_offset")
     responses: Stack | None = Field(None, description="K x pilot_length x M; only if the block asked for them")
     scores: list[float] | None = Field(None, description="N confidences in order of id; only if the block asked")
@@ -205,7 +210,7 @@ class CellList(BaseModel):
 
 class Cell(CellSummary, Waveform, CellOptions):
     model_config = ConfigDict(extra="ignore")
-    block_length: int = Field(description="The rows of a block: pilot_length, and with a sample_rate the latest delay")
+    block_length: int = Field(description="The rows of a block: pilot_length, or with a sample_rate perhaps more")
     notes: list[str] = Field(description="What to know about the cell as it was given; usually nothing")
     ues: list[int] = Field(description="The ids of its UEs")
     window_index: int = Field(description="Of the open window")

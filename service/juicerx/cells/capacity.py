@@ -41,8 +41,9 @@ def _held(connection: sa.Connection, which: sa.ColumnElement[bool]) -> tuple[int
     """How many such cells there are, and their bytes. Cells of one size are counted together."""
 
     @cache
-    def geometry(waveform: str, pilot_length: int) -> Geometry | None:
-        return Geometry.of(Waveform(**json.loads(waveform)), pilot_length)
+    def layout(stored: str, pilot_length: int) -> tuple[Geometry | None, int | None]:
+        waveform = Waveform(**json.loads(stored))
+        return Geometry.of(waveform, pilot_length), waveform.block_length
 
     columns = cells.c.ue_count, cells.c.gain_count, cells.c.pilot_length, cells.c.antennas, cells.c.waveform
     count = total = 0
@@ -50,5 +51,5 @@ def _held(connection: sa.Connection, which: sa.ColumnElement[bool]) -> tuple[int
         sa.select(sa.func.count(), *columns).where(which).group_by(*columns)
     ):
         count += alike
-        total += alike * Size(ues, gain_only, length, antennas, geometry(waveform, length)).resident_bytes
+        total += alike * Size(ues, gain_only, length, antennas, *layout(waveform, length)).resident_bytes
     return count, total

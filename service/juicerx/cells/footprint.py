@@ -36,11 +36,12 @@ class Size(NamedTuple):
     pilot_length: int
     antennas: int
     geometry: Geometry | None = None
+    block_length: int | None = None  # as stated, which even a cell with no geometry may have
 
     @property
     def rows(self) -> int:
         """Of a block."""
-        return self.geometry.rows if self.geometry else self.pilot_length
+        return self.geometry.rows if self.geometry else self.block_length or self.pilot_length
 
     @property
     def resident_bytes(self) -> int:

@@ -29,6 +29,8 @@ class CellInput:
     frequencies: ArrayLike | None = None
     times: ArrayLike | None = None
     sample_rate: float | None = None
+    block_length: int | None = None
+    min_delay: float | None = None
     max_delay: float | None = None
     max_frequency_offset: float | None = None
     delay_spread: float | None = None

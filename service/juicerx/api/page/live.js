@@ -105,8 +105,8 @@ function withUnit(value, unit) {
 
 function showTiming(cell, ue) {
   const rows = [
-    ["Delay", "delay", "s", cell.max_delay],
-    ["Delay spread", "delay_spread", "s", cell.max_delay || cell.delay_spread],
+    ["Delay", "delay", "s", cell.min_delay || cell.max_delay],
+    ["Delay spread", "delay_spread", "s", cell.min_delay || cell.max_delay || cell.delay_spread],
     ["Frequency offset", "frequency_offset", "Hz", cell.max_frequency_offset],
   ].filter(([, , , allowed]) => allowed);
   $("timing").hidden = !ue || !rows.length;

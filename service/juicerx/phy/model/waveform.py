@@ -1,7 +1,7 @@
 """Where a cell's pilot symbols lie in time and frequency, and how far its UEs may be from synchronised."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from juicerx.errors import InvalidInput, TooLarge
@@ -9,6 +9,8 @@ from juicerx.phy.model import checks
 from juicerx.phy.model.ues import LONGEST_PILOT
 
 _ROUNDING = 1e-9  # of a sample, so that 3 microseconds at 1 MHz are three samples and not four
+_FEWEST_ROWS = 2  # in which an offset can show
+_LEAST = {"sample_rate": 1 / checks.LARGEST, "min_delay": -checks.LARGEST, "max_delay": -checks.LARGEST}  # or else 0
 
 
 @dataclass(frozen=True)
@@ -29,31 +31,51 @@ class Waveform:
         """From any object with unchecked attributes of these names."""
         values = {field.name: getattr(given, field.name, None) for field in fields(cls)}
         values = {name: value for name, value in values.items() if value is not None}
+        block_length = values.pop("block_length", None)
         for name, value in values.items():
             if name in ("frequencies", "times"):
                 values[name] = _coordinates(name, value, pilot_length)
             else:
-                least = 1 / checks.LARGEST if name == "sample_rate" else 0
-                values[name] = checks.number(name, value, least, checks.LARGEST)
+                values[name] = checks.number(name, value, _LEAST.get(name, 0), checks.LARGEST)
         found = cls(**values)
-        found._check_together(pilot_length)
-        return found
+        found._check_order()
+        found._check_axes(pilot_length)
+        found._check_span(pilot_length)
+        return found if block_length is None else found._with_block_length(block_length, pilot_length)
 
     @property
     def is_synchronised(self) -> bool:
         return not (self.max_delay or self.min_delay or self.max_frequency_offset or self.delay_spread)
 
+    @property
+    def delay_range(self) -> tuple[float, float]:
+        """The earliest and the latest that a UE arrives, in seconds."""
+        return self.min_delay or 0.0, self.max_delay or 0.0
+
     def rows(self, pilot_length: int) -> int:
         """Of a block. A capture begins at time 0, and goes on until the latest UE has finished."""
-        return self.block_length or pilot_length + max(math.ceil((self.max_delay or 0) * (self.sample_rate or 0) - _ROUNDING), 0)
+        return self.block_length or pilot_length + self._samples_in(self.max_delay or 0)
 
-    def _check_together(self, pilot_length: int) -> None:
+    def _samples_in(self, seconds: float) -> int:
+        """Rounded up. It is zero for a negative time, and on a grid."""
+        return max(math.ceil(seconds * (self.sample_rate or 0) - _ROUNDING), 0)
+
+    def _check_order(self) -> None:
+        earliest, latest = self.delay_range
+        if earliest <= latest:
+            return
+        if self.min_delay is None:
+            raise InvalidInput("max_delay", f"got {latest:g}; expected a number from 0, or a min_delay below it")
+        raise InvalidInput("min_delay", f"got {earliest:g}; expected at most max_delay, which is {latest:g}")
+
+    def _check_axes(self, pilot_length: int) -> None:
         if self.sample_rate and (self.frequencies or self.times):
             raise InvalidInput(
                 "sample_rate", "got it beside frequencies or times; expected samples or a grid, not both"
             )
         for name, axis in (
             ("max_delay", "frequencies"),
+            ("min_delay", "frequencies"),
             ("delay_spread", "frequencies"),
             ("max_frequency_offset", "times"),
         ):
@@ -63,9 +85,27 @@ class Waveform:
                 raise InvalidInput(name, f"got it without {axis} or sample_rate; expected one of them beside it")
             if len(set(getattr(self, axis) or range(pilot_length))) < 2:
                 raise InvalidInput(name, f"got it for a pilot whose {axis} are all the same; expected two or more")
-        if (rows := self.rows(pilot_length)) > LONGEST_PILOT:
-            expected = f"at most {LONGEST_PILOT}. Is it in seconds?"
-            raise TooLarge("max_delay", f"got one that makes a block {rows:.6g} samples long; expected {expected}")
+
+    def _check_span(self, pilot_length: int) -> None:
+        """From the earliest UE's first sample to the latest one's last, however little of that a block holds."""
+        earliest, latest = self.delay_range
+        early, late = self._samples_in(-earliest), self._samples_in(latest)
+        if (span := early + pilot_length + late) > LONGEST_PILOT:
+            got = f"one that spreads the pilots over {span:.6g} samples"
+            field = "min_delay" if early > late else "max_delay"
+            raise TooLarge(field, f"got {got}; expected at most {LONGEST_PILOT}. Is it in seconds?")
+
+    def _with_block_length(self, given: Any, pilot_length: int) -> "Waveform":
+        """The pilot's own length is always accepted, so that a cell's description can be given back."""
+        rows = checks.integer("block_length", given, min(pilot_length, _FEWEST_ROWS), LONGEST_PILOT)
+        if not self.sample_rate:
+            if rows != pilot_length:
+                expected = f"the pilot length, {pilot_length}, or a sample_rate beside it"
+                raise InvalidInput("block_length", f"got {rows} without sample_rate; expected {expected}")
+            return self
+        if rows < pilot_length:
+            raise InvalidInput("block_length", f"got {rows}; expected at least the pilot length, {pilot_length}")
+        return replace(self, block_length=rows)
 
 
 def _coordinates(name: str, value: Any, pilot_length: int) -> list[float]:
