@@ -26,7 +26,7 @@ class Rows:
         length = scenario.pilot_length
         if scenario.waveform == "samples":
             rate = scenario.sample_rate
-            count = length + math.ceil(round(scenario.max_delay * rate, _DIGITS))
+            count = length + max(math.ceil(round(scenario.max_delay * rate, _DIGITS)), 0)
             return cls(np.fft.fftfreq(count) * rate, np.arange(count) / rate, rate)
         width = math.ceil(length / scenario.pilot_symbols)
         symbols, subcarriers = np.divmod(np.arange(length), width)
@@ -44,8 +44,17 @@ class Rows:
 
     def arriving(self, sent: np.ndarray, delays: np.ndarray, frequency_offsets: np.ndarray) -> np.ndarray:
         """(K, taps, rows), from `sent` (K, pilot_length), `delays` (K, taps) and `frequency_offsets` (K,)."""
-        late = np.exp(-2j * np.pi * delays[:, :, None] * self.frequencies)
         turning = np.exp(2j * np.pi * frequency_offsets[:, None, None] * self.times)
         if self.sample_rate:
-            return np.fft.ifft(np.fft.fft(sent, len(self))[:, None] * late) * turning
-        return sent[:, None] * late * turning
+            return _delayed(sent, delays * self.sample_rate, len(self)) * turning
+        return sent[:, None] * np.exp(-2j * np.pi * delays[:, :, None] * self.frequencies) * turning
+
+
+def _delayed(sent: np.ndarray, samples: np.ndarray, rows: int) -> np.ndarray:
+    """Sinc interpolation, of which a block holds the `rows` from time 0 on. What falls outside them is lost.
+
+    The transform is as long as there are lags between a symbol and a row, so nothing wraps round into those rows.
+    """
+    lags = np.concatenate([np.arange(rows), np.arange(1 - sent.shape[1], 0)])
+    pulses = np.fft.fft(np.sinc(lags - samples[:, :, None]))
+    return np.fft.ifft(np.fft.fft(sent, len(lags))[:, None] * pulses)[:, :, :rows]
