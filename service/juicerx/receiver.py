@@ -165,12 +165,13 @@ class Receiver:
 
     def describe(self) -> dict[str, Any]:
         """The cell's sizes, waveform and options, the ids of its `ues`, its open window, and its `notes`."""
-        return self._cell.describe() | {"notes": self.notes}
+        found = self._cell.describe()
+        return found | {"notes": found["notes"] + self._cell.model.notes}
 
     @property
     def notes(self) -> list[str]:
-        """What to know about the cell as it was given, such as the UEs that can never be reported."""
-        return self._cell.model.notes
+        """What to know about the cell as it was given, such as values that seem to be in the wrong units."""
+        return self.describe()["notes"]
 
     def update(self, **options: Any) -> None:
         """Change options, and keep the state. They are `noise_variance`, and those from `activity_rate` on."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from juicerx.cells.window import Window
 from juicerx.phy.model.noise import Noise
 from juicerx.phy.model.ues import Ue
+from juicerx.phy.model.units import unit_notes
 from juicerx.phy.model.waveform import Waveform
 from juicerx.phy.options import Options
 
@@ -29,6 +30,7 @@ def cell(shape: Shape, options: Options, window: Window, ids: list[int], version
         **asdict(shape.waveform),
         "block_length": shape.waveform.rows(shape.pilot_length),
         **options.shown(ids),
+        "notes": unit_notes(shape.waveform, shape.pilot_length),  # those on the UEs need the model, and are added to it
     }
 
 

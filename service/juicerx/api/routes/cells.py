@@ -49,7 +49,7 @@ async def _write(request: Request, change: Callable[..., T], *arguments: Any) ->
 async def _cell(request: Request, status: int = 200) -> Response:
     found = await asyncio.to_thread(_store(request).describe_cell, cell_name(request))
     snapshot = service_of(request).station.snapshots.current.get(found["name"])
-    return respond(request, found | {"notes": snapshot.model.notes if snapshot else []}, status)
+    return respond(request, found | {"notes": found["notes"] + (snapshot.model.notes if snapshot else [])}, status)
 
 
 async def _ue(request: Request, view: type[schemas.Covariance], status: int = 200) -> Response:
