@@ -94,6 +94,7 @@ class AsyncRemoteCell:
 
     receive = _sent(CellCalls.receive)
     receive_batch = _sent(CellCalls.receive_batch)
+    check = _sent(CellCalls.check)
     describe = _sent(CellCalls.describe)
     update = _sent(CellCalls.update)
     delete = _sent(CellCalls.delete)

@@ -58,6 +58,8 @@ class Attempts(Generic[T]):
             self.request |= {"content": call.body, "headers": {"content-type": archive.MEDIA_TYPE}}
         elif call.body is not None:
             self.request["content"] = codec.dumps(call.body, codec.MSGPACK)
+        if (timeout := connection.endpoint.timeout) is not None and timeout < call.least_timeout:
+            self.request["timeout"] = httpx.Timeout(timeout, read=call.least_timeout)
         self._call = call
         self._url = connection.endpoint.url
         self._retries = connection.retries

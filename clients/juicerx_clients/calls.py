@@ -11,13 +11,14 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import ArrayLike
 
-from juicerx import Reception
+from juicerx import CheckReport, Reception
 from juicerx.seam import codec
-from juicerx.seam.inputs import checks, write_atomically
+from juicerx.seam.inputs import MOST_CHECKED, checks, write_atomically
 
 T = TypeVar("T")
 
 _ARRAY_OPTIONS = ("noise_covariance", "noise_variance", "activity_rate", "frequencies", "times")
+_CHECK_SECONDS = 120  # six times what the longest check takes, since it shares its core with the blocks
 
 
 @dataclass(frozen=True)
@@ -53,12 +54,14 @@ class Call(Generic[T]):
     path: str
     read: Callable[[Any], T]  # takes the decoded answer
     body: dict[str, Any] | bytes | None = None
+    only_reads: bool = False  # although it is a POST
+    least_timeout: float = 0  # in seconds, whatever the client's own
 
     @property
     def is_harmless(self) -> bool:
         """Whether a repeat changes nothing more."""
         indexed = isinstance(self.body, dict) and self.body.get("index") is not None
-        return self.method in ("GET", "PUT", "PATCH") or indexed
+        return self.method in ("GET", "PUT", "PATCH") or indexed or self.only_reads
 
     @property
     def has_blocks(self) -> bool:
@@ -95,6 +98,15 @@ class CellCalls:
         """Consecutive blocks, (T, block_length, M), of which the first has `index`."""
         body = block_body(y, index, overrides)
         return Call("POST", f"{self.path}/batches", lambda answer: list(map(read_reply, answer["replies"])), body)
+
+    def check(self, blocks: ArrayLike) -> Call[CheckReport]:
+        """Whether the cell's description fits these blocks, (T, rows, M), and if not, what would. It changes nothing.
+
+        Only the first 48 are sent. It takes seconds, so the client waits for at least two minutes.
+        """
+        y = checks.numbers("blocks", blocks)
+        body = {"y": y[:MOST_CHECKED] if y.ndim > 2 else y}
+        return Call("POST", f"{self.path}/check", _read_report, body, only_reads=True, least_timeout=_CHECK_SECONDS)
 
     def describe(self) -> Call[dict[str, Any]]:
         """The cell's sizes, waveform and options, the ids of its `ues`, its open window, and its `notes`."""
@@ -170,6 +182,12 @@ def indices_from(first: int | None) -> Iterator[int | None]:
 
 def _nothing(_: Any) -> None:
     pass
+
+
+def _read_report(document: dict[str, Any]) -> CheckReport:
+    changes = document["changes"]
+    arrays = [name for name, value in changes.items() if isinstance(value, dict | list)]
+    return CheckReport(document["fits"], document["findings"], _read_arrays(changes, *arrays))
 
 
 def _read_noise(document: dict[str, Any]) -> dict[str, Any]:

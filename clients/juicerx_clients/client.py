@@ -26,8 +26,8 @@ class Client:
     """A connection to the service at `url`. Close it, or use it in a `with` block.
 
     `api_key` defaults to JUICERX_API_KEY. A request is tried up to `retries` more times if it was never sent or was
-    refused as too many, and after other failures only if a repeat can do no harm: reads, PUT and PATCH, and blocks
-    that carry an `index`.
+    refused as too many, and after other failures only if a repeat can do no harm: reads, checks, PUT and PATCH, and
+    blocks that carry an `index`.
     """
 
     def __init__(
@@ -112,6 +112,7 @@ class RemoteCell:
 
     receive = _sent(CellCalls.receive)
     receive_batch = _sent(CellCalls.receive_batch)
+    check = _sent(CellCalls.check)
     describe = _sent(CellCalls.describe)
     update = _sent(CellCalls.update)
     delete = _sent(CellCalls.delete)

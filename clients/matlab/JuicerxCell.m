@@ -6,6 +6,7 @@ classdef JuicerxCell
     %   r = c.receive(Y);                                            % Y: L x M, or L x M x T
     %   r = c.receive(Y, 'scores', true);                            % r.scores: N x 1, every UE's confidence
     %   n = c.noise();                                               % n.covariance: M x M
+    %   report = c.check(Y);                                         % does the description fit Y, and what would?
     %
     % r.active holds ids from 0 and r.active_from_1 the columns of Phi. r.channels is K x M and complex,
     % so that Y is about Phi(:, r.active_from_1) * r.channels. The API key defaults to JUICERX_API_KEY.
@@ -66,6 +67,24 @@ classdef JuicerxCell
                 if isfield(replies, 'responses')
                     replies(t).responses = reshape(decode(replies(t).responses), [], size(y, 1), size(y, 2));
                 end
+            end
+        end
+
+        function report = check(self, y)
+            % Whether the cell's description fits the blocks y (L x M x T), and what would. It changes nothing.
+            % report.fits is logical, and report.findings is a cell array of sentences. report.changes has the fields
+            % to replace in a call to create, shaped as create takes them. An empty one is to be left out.
+            mostChecked = 48;  % the service uses no more
+            report = self.request('POST', '/check', encode({'y', y(:, :, 1:min(size(y, 3), mostChecked))}, {'y'}));
+            for name = fieldnames(report.changes).'
+                value = report.changes.(name{1});
+                if isstruct(value)
+                    value = decode(value);
+                end
+                if strcmp(name{1}, 'covariances')
+                    value = permute(value, [2 3 1]);
+                end
+                report.changes.(name{1}) = value;
             end
         end
 

@@ -11,14 +11,25 @@ from juicerx.errors import InvalidInput
 if TYPE_CHECKING:
     from juicerx.phy.estimation.standalone import joint_mmse, least_squares
     from juicerx.phy.reception import Estimate, Reception
+    from juicerx.phy.report import CheckReport
     from juicerx.prach.cell import prach_cell
     from juicerx.receiver import Receiver
 
     __version__: str
 
-__all__ = ["Estimate", "InvalidInput", "Receiver", "Reception", "joint_mmse", "least_squares", "prach_cell"]
+__all__ = [
+    "CheckReport",
+    "Estimate",
+    "InvalidInput",
+    "Receiver",
+    "Reception",
+    "joint_mmse",
+    "least_squares",
+    "prach_cell",
+]
 
 _HOMES = {
+    "CheckReport": "phy.report",
     "Estimate": "phy.reception",
     "Reception": "phy.reception",
     "Receiver": "receiver",

@@ -1,8 +1,9 @@
 """The receiver as a library: no server and no database."""
 
+import copy
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ from juicerx.cells import files, saved
 from juicerx.cells.backlog import Backlog
 from juicerx.cells.in_memory import CellInMemory
 from juicerx.cells.state import CellState
+from juicerx.errors import InvalidInput
 from juicerx.phy import warmup
 from juicerx.phy.kernels.threads import one_blas_thread
 from juicerx.phy.learning.training import trained
@@ -24,6 +26,7 @@ from juicerx.phy.model.rates import checked_rates
 from juicerx.phy.model.ues import LARGEST_UE
 from juicerx.phy.options import LARGEST_INDEX, PER_BLOCK, Options
 from juicerx.phy.reception import Reception
+from juicerx.phy.report import CheckReport
 from juicerx.phy.setup import CellInput, CellSetup, UeInput, with_covariance
 
 
@@ -162,6 +165,20 @@ class Receiver:
                 index, place = None if first is None else first + number, partial(backlog.take, number)
                 receptions.append(self._cell.receive(block, index, overrides, time.perf_counter(), place))
         return receptions
+
+    def check(self, blocks: ArrayLike, *, progress: Callable[[float], None] | None = None) -> CheckReport:
+        """Whether the cell's description fits these blocks, (T, rows, M), and if not, what would. It changes nothing.
+
+        It solves the first 48 under other descriptions, which takes seconds. Give them as you have them, even if their
+        shape is not the cell's. `progress` is called with the share that is done, from 0 to 1.
+        """
+        if not (progress is None or callable(progress)):
+            raise InvalidInput("progress", f"got {checks.show(progress)}; expected a function of one number")
+        # `state` sums a learner's waiting snapshots, which changes later rounding. A new learner has none waiting.
+        cell = copy.copy(self._cell)
+        cell.learner = replace(cell.learner)
+        with one_blas_thread:
+            return cell.state().check(blocks, progress)
 
     def describe(self) -> dict[str, Any]:
         """The cell's sizes, waveform and options, the ids of its `ues`, its open window, and its `notes`."""

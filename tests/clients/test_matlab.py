@@ -128,3 +128,19 @@ def test_rates_per_ue_go_as_a_row_or_a_column(service, tmp_path):
         r = c.receive(y, 'activity_rate', [0; 0; 0; 0.9]); disp(r.active);
         c.remove();"""
     assert octave(script, service, tmp_path).split() == ["1", "3"]
+
+
+def test_check_returns_changes_that_create_takes(service, small, tmp_path):
+    y = np.array([block.y for block in blocks_of(small, 50)])
+    stacks = {"y": np.moveaxis(y, 0, 2), "R": np.moveaxis(small.covariances, 0, 2)}
+    scipy.io.savemat(tmp_path / "in.mat", small.cell() | stacks)
+    script = """load in.mat; c = JuicerxCell(getenv('JUICERX_URL'), 'octave-check');
+        known = {'powers', powers, 'noise_variance', noise_variance, 'sample_rate', 1e6, 'block_length', 12};
+        c.create(pilots, 'covariances', conj(R), known{:});
+        wrong = c.check(y); mended = wrong.changes.covariances;
+        c.create(pilots, 'covariances', mended, known{:});
+        right = c.check(y); c.remove();
+        save -v7 out.mat mended
+        printf('%d', wrong.fits, iscellstr(wrong.findings), right.fits, numel(fieldnames(right.changes)));"""
+    assert octave(script, service, tmp_path) == "0110"
+    assert_same_to_rounding(scipy.io.loadmat(tmp_path / "out.mat")["mended"], stacks["R"])

@@ -22,6 +22,7 @@ ROUTES = [
     ("PATCH", "", schemas.CellOptions, {}),
     ("POST", "/blocks", schemas.Block, {"y": [[1, 2], [3, 4]]}),
     ("POST", "/batches", schemas.Batch, {"y": [[[1, 2], [3, 4]]]}),
+    ("POST", "/check", schemas.Check, {"y": [[[1, 2], [3, 4]]]}),
     ("PUT", "/ues/2", schemas.NewUe, {"pilot": [1, 1]}),
     ("PUT", "/ues/0/covariance", schemas.NewCovariance, {"covariance": [[1, 0], [0, 1]]}),
     ("POST", "/ues/1/samples", schemas.Samples, {"samples": [[1, 2]]}),

@@ -27,6 +27,7 @@ _EXAMPLES: dict[type[BaseModel], dict[str, Any]] = {
     schemas.CellOptions: {"window": 500},
     schemas.Block: {"y": _Y},
     schemas.Batch: {"y": {part: [rows] * 2 for part, rows in _Y.items()}, "index": 1},
+    schemas.Check: {"y": {part: [rows] * 2 for part, rows in _Y.items()}},
     schemas.NewUe: {"pilot": {"re": [1, -1, -1], "im": [0, 0, 0]}},
     schemas.Samples: {"samples": _Y},
     schemas.NewNoise: {"covariance": {"re": [[0.001, 0.0002], [0.0002, 0.002]], "im": [[0, 0], [0, 0]]}},

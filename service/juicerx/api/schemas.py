@@ -10,6 +10,7 @@ from juicerx.phy.detection.registry import DETECTORS
 from juicerx.phy.estimation.channels import ESTIMATORS
 from juicerx.phy.model.noise import NoiseSource
 from juicerx.phy.model.ues import Source, Timing
+from juicerx.phy.report import MOST_CHECKED
 
 
 def _array(axes: int, complex_: bool = True) -> tuple[Any, ...]:
@@ -173,6 +174,12 @@ class Batch(Block):
     y: Stack = Field(description="T x block_length x M; `index` is that of the first block")
 
 
+class Check(Body):
+    y: Stack = Field(
+        description=f"T blocks, of which the first {MOST_CHECKED} are used; they need not have the cell's shape"
+    )
+
+
 class Reply(BaseModel):
     index: int
     window_index: int
@@ -195,6 +202,14 @@ class Reply(BaseModel):
 
 class Replies(BaseModel):
     replies: list[Reply]
+
+
+class Report(BaseModel):
+    fits: bool = Field(description="The cell's description fits the blocks as it stands")
+    findings: list[str] = Field(description="In plain words, the most important first")
+    changes: dict[str, Any] = Field(
+        description="The fields of a new cell to replace, so that it fits; null takes one out. Empty if none helps"
+    )
 
 
 class CellSummary(BaseModel):

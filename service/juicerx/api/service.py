@@ -7,6 +7,7 @@ from functools import partial
 
 from juicerx.api import metrics
 from juicerx.api.activity import Activity
+from juicerx.api.checking import Checker
 from juicerx.api.computing import compute
 from juicerx.api.limits import BodyLimits
 from juicerx.api.scheduler import Scheduler, Workload
@@ -33,6 +34,7 @@ class Service:
         self.station = Station(settings.store, Capacity(settings.max_cells, settings.max_state_bytes))
         self.scheduler = Scheduler(settings.max_queue)
         self.activity = Activity()
+        self.checker = Checker()
         self.body_limits = BodyLimits(settings.max_body_bytes)
         self.ready = threading.Event()  # set once the kernels are warm and the stored cells are loaded
 

@@ -8,9 +8,11 @@ from juicerx.phy.model.noise import checked_covariance as checked_noise_covarian
 from juicerx.phy.model.rates import checked_rates
 from juicerx.phy.model.ues import MOST_ANTENNAS
 from juicerx.phy.model.waveform import Waveform
+from juicerx.phy.report import MOST_CHECKED
 
 __all__ = [
     "MOST_ANTENNAS",
+    "MOST_CHECKED",
     "Waveform",
     "archive",
     "checked_noise_covariance",

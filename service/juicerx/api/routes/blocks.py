@@ -1,10 +1,12 @@
 """The main job, over HTTP: pilot blocks in, active UEs and channels out."""
 
+from functools import partial
+
 from fastapi import APIRouter, Request, Response
 
 from juicerx.api import schemas
 from juicerx.api.computing import compute
-from juicerx.api.exchange import cell_name, read_timed, respond, service_of
+from juicerx.api.exchange import cell_name, read, read_timed, respond, service_of
 from juicerx.api.openapi import described
 
 router = APIRouter(prefix="/v1/cells", tags=["Blocks"])
@@ -36,3 +38,13 @@ async def receive_batch(request: Request) -> Response:
         return respond(request, {"replies": [reply.as_document() for reply in replies]})
 
     return await compute(encode)
+
+
+@router.post("/{cell}/check", **described(schemas.Report, schemas.Check))
+async def check_blocks(request: Request) -> Response:
+    """Whether the cell's description fits these blocks, and what would. It takes seconds, and changes nothing."""
+    service = service_of(request)
+    name = cell_name(request)
+    body = await read(request, schemas.Check)
+    report = await service.checker.run(partial(service.station.store.state_of, name), body.y)
+    return await compute(respond, request, vars(report))
