@@ -2,7 +2,8 @@
 
 import json
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -26,6 +27,19 @@ def progress(items: Iterable[T], description: str, total: int | None = None) -> 
     from rich.progress import track
 
     return track(items, escape(description), total, console=Console(stderr=True), update_period=0.25)
+
+
+@contextmanager
+def working(description: str) -> Iterator[Callable[[float], None]]:
+    """A bar that pulses until it is told the share that is done."""
+    from rich.console import Console
+    from rich.markup import escape
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), refresh_per_second=4) as bar:
+        task = bar.add_task(escape(description), total=None)
+        yield lambda share: bar.update(task, total=1, completed=share)
+        bar.update(task, total=1, completed=1)
 
 
 def print_json(report: Any) -> None:

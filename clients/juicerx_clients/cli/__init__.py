@@ -7,8 +7,7 @@ from typing import Annotated
 import typer
 
 import juicerx
-from juicerx.seam.errors import JuicerxError
-from juicerx_clients.cli import bench, demo, evaluate, files, load, serve, simulate
+from juicerx_clients.cli import bench, check, complaints, demo, evaluate, files, load, serve, simulate
 
 _TERMINATED = 128 + signal.SIGTERM  # the exit status that a shell reports for it
 
@@ -42,6 +41,7 @@ for command in (
     serve.serve,
     simulate.simulate,
     files.detect,
+    check.check,
     files.setup,
     files.export,
     load.load,
@@ -55,9 +55,5 @@ def main() -> None:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(_TERMINATED))  # so that what a command started is cleaned up
     try:
         app(prog_name="juicerx")
-    except JuicerxError as error:
-        sys.exit(f"juicerx: {error}")
-    except OSError as error:
-        sys.exit(f"juicerx: {error.filename}: {error.strerror}" if error.filename else f"juicerx: {error}")
-    except MemoryError as error:
-        sys.exit(f"juicerx: out of memory. {error}")
+    except complaints.EXPECTED as error:
+        sys.exit(complaints.line_for(error))

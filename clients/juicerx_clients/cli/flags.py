@@ -60,8 +60,18 @@ def scenario_of(context: Context, **changes: Any) -> "Scenario":
     for name, waveform in _ONLY_FOR.items():
         if scenario.waveform != waveform and getattr(scenario, name) != getattr(Scenario, name):
             got = f"it with the waveform {scenario.waveform}, which does not use it"
-            raise InvalidInput(f"--{name.replace('_', '-')}", f"got {got}; expected --waveform {waveform}")
+            raise InvalidInput(named(name), f"got {got}; expected --waveform {waveform}")
     return scenario
+
+
+def named(parameter: str) -> str:
+    return f"--{parameter.replace('_', '-')}"
+
+
+def typed(context: Context) -> list[str]:
+    """The parameters that were given on the command line."""
+    sources = {name: context.get_parameter_source(name) for name in context.params}
+    return [name for name, source in sources.items() if source and source.name == "COMMANDLINE"]
 
 
 def numbers(flag: str, text: str) -> list[float]:
@@ -86,6 +96,11 @@ def check_output(flag: str, path: Path, suffixes: Collection[str]) -> None:
     if path.suffix.lower() not in suffixes:
         raise InvalidInput(flag, f"got {path}; expected a name ending in {', '.join(suffixes)}")
     path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def refuse_to_replace(flag: str, output: Path, *inputs: Path | None) -> None:
+    if output.exists() and any(source and source.exists() and output.samefile(source) for source in inputs):
+        raise InvalidInput(flag, f"got {output}, which is an input; expected another name")
 
 
 def prepare_kernels(detectors: Collection[str] | None = None) -> None:

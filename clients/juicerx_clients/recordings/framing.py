@@ -3,7 +3,7 @@
 import bisect
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -61,6 +61,17 @@ class Framing:
         if marks:
             self.note(f"{self.label}: no annotation marks a block, so blocks are taken back to back from sample 0.")
         return self.periodic()
+
+    def of_any_length(self) -> Stack:
+        """As stated, or failing that with the length that most annotations share."""
+        try:
+            return self.as_stated()
+        except InvalidInput:
+            lengths = Counter(mark.length for mark in self.capture.annotations if mark.length)
+            for length, count in lengths.most_common(1):
+                if count > 1:
+                    return replace(self, length=length).as_stated()
+            raise
 
     def _block_marks(self) -> list[Annotation]:
         """SigMF runs an annotation with no length to the end of its segment, but some writers mean a point by it."""

@@ -70,6 +70,17 @@ def stack_of(
     return Stack(count, rows, columns, read)
 
 
+def nearest_sizes(shape: tuple[int, ...], rows: int, columns: int | None) -> Sizes:
+    """Those of blocks that should measure `rows` x `columns`, but may be transposed or cut to another length."""
+    meant = Sizes(None, rows, columns)
+    lengths = sorted(shape, key=lambda size: abs(size - rows))
+    transposed = [Sizes(None, size, rows) for size in shape if columns in (None, size)]
+    recut = [Sizes(None, size, columns) for size in lengths if len(shape) == 3]  # two axes may be a continuous capture
+    both = [Sizes(None, columns, size) for size in lengths if len(shape) == 3 and columns]
+    candidates = (meant, *transposed, *recut, *both)
+    return next((sizes for sizes in candidates if any(_reading(shape, sizes, side) for side in LAYOUTS)), meant)
+
+
 def _reading(shape: tuple[int, ...], sizes: Sizes, side: str) -> tuple[int, int, int] | None:
     """Tried in order: the shape as it stands; one matrix; and matrices with one column or one row."""
     long = [size for size in shape if size > 1]

@@ -15,7 +15,7 @@ from juicerx.seam.inputs import MOST_ANTENNAS, Waveform, checked_noise_covarianc
 from juicerx_clients.recordings import captures, datatypes, sigmf, variables
 from juicerx_clients.recordings.captures import Capture, SampleFile
 from juicerx_clients.recordings.framing import Framing
-from juicerx_clients.recordings.layout import LAYOUTS, Sizes, Stack, stack_of
+from juicerx_clients.recordings.layout import LAYOUTS, Sizes, Stack, nearest_sizes, stack_of
 from juicerx_clients.recordings.truth import Truth, read_truth
 from juicerx_clients.recordings.variables import Variable, Variables
 
@@ -70,11 +70,21 @@ class Hints:
 
 
 class Recording:
-    """`setup` is a second file, whose variables go before those of `path`. Files stay open until `stack` closes."""
+    """`setup` is a second file, whose variables go before those of `path`. Files stay open until `stack` closes.
+
+    With `any_shape`, blocks that are transposed or have another length than the cell's are read as they are.
+    """
 
     def __init__(
-        self, path: Path, setup: Path | None, hints: Hints, stack: ExitStack, note: Callable[[str], None]
+        self,
+        path: Path,
+        setup: Path | None,
+        hints: Hints,
+        stack: ExitStack,
+        note: Callable[[str], None],
+        any_shape: bool = False,
     ) -> None:
+        self._any_shape = any_shape
         self._path = path
         self._hints = hints
         self._stack = stack
@@ -297,7 +307,8 @@ class Recording:
             held = ", ".join(name for file in self._files for name in file.names)
             expected = "covariances, blocks named y or by --y-name, or --antennas"
             raise InvalidInput(str(self._path), f"got the variables {held}, which do not show M; expected {expected}")
-        return self.blocks(length, None).columns
+        blocks = self.blocks(length, None)
+        return blocks.rows if blocks.columns == length else blocks.columns  # the first if they are transposed
 
     def blocks(self, length: int, antennas: int | None) -> Stack:
         hints = self._hints
@@ -306,7 +317,10 @@ class Recording:
             if not self._is_cut_by_flags:
                 m = antennas or "M"
                 expected = f"T x {length} x {m} or {length} x {m} x T, or a continuous capture with --period"
-                return stack_of(variable, Sizes(None, length, antennas), expected, hints.layout, self._note)
+                sizes = Sizes(None, length, antennas)
+                if self._any_shape:
+                    sizes = nearest_sizes(variable.shape, length, antennas)
+                return stack_of(variable, sizes, expected, hints.layout, self._note)
             capture = _as_capture(variable, antennas)
         elif capture is None:
             file = self._stack.enter_context(self._path.open("rb"))
@@ -319,7 +333,9 @@ class Recording:
         framing = Framing(str(self._path), capture, length, self._note)
         if self._is_cut_by_flags:
             return framing.periodic(hints.offset or 0, hints.period)
-        return framing.labelled(hints.label) if hints.label else framing.as_stated()
+        if hints.label:
+            return framing.labelled(hints.label)
+        return framing.of_any_length() if self._any_shape else framing.as_stated()
 
     def truth(self, blocks: Stack) -> Truth | None:
         """The recording's own, or else that of a set-up file with no blocks. One that does not fit gets a note."""

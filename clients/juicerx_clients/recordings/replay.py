@@ -69,11 +69,33 @@ def renumbered(replies: Iterable[Reply], blocks: Stack) -> Iterator[Reply]:
     return (replace(reply, index=index) for reply, index in zip(replies, blocks.numbers, strict=True))
 
 
+def first_whole(blocks: Stack, most: int, note: Callable[[str], None]) -> np.ndarray:
+    """The first `most` that are not damaged, or as many as there are."""
+    whole: list[np.ndarray] = []
+    faults = []
+    for y in (y for start, stop in _batches(blocks) for y in _read(blocks, start, stop)):
+        if fault := _fault(y):
+            faults.append(fault)
+        else:
+            whole.append(y)
+        if len(whole) == most:
+            break
+    if not whole:
+        raise InvalidInput(f"block {blocks.numbers[-1]}", f"got {faults[-1]}, and no block that is whole")
+    if faults:
+        note(f"{len(faults)} damaged block(s) are left out.")
+    return np.array(whole)
+
+
+def _read(blocks: Stack, start: int, stop: int) -> np.ndarray:
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.array(blocks.read(start, stop), complex, order="C")
+
+
 def _replies(blocks: Stack, answer: _Answerer) -> Iterator[Reply]:
     damaged = 0
     for start, stop in _batches(blocks):
-        with np.errstate(invalid="ignore", over="ignore"):
-            batch = np.array(blocks.read(start, stop), complex, order="C")
+        batch = _read(blocks, start, stop)
         faults = [_fault(y) for y in batch]
         batch[[fault is not None for fault in faults]] = 0
         damaged += sum(fault is not None for fault in faults)

@@ -17,6 +17,8 @@ _MEASURES = {
     "false_alarm_rate": "false-alarm rate {:.3g}",
     "nmse_db": "NMSE {:.1f} dB",
 }
+_NO_FAULT_OF_THE_CELL = {"shared pilot", "deadline", "antenna", "no signal", DAMAGED}  # kinds that `check` cannot cure
+_MANY = 1 / 3  # of the blocks. A wrong description shows in most, and a passing interferer or a burst in few.
 
 
 @dataclass
@@ -24,6 +26,7 @@ class Summary:
     blocks: Stack
     truth: Truth | None
     detections: int = 0
+    misfits: int = 0  # blocks with a warning that a wrong description could cause
     warnings: Counter[str] = field(default_factory=Counter)  # by kind
     examples: dict[str, str] = field(default_factory=dict)  # the first warning of each kind
     score: Score = field(default_factory=Score)  # of the blocks that are not damaged
@@ -32,6 +35,7 @@ class Summary:
         """The same replies, counted as they pass."""
         for reply, number in zip(replies, self.blocks.numbers, strict=True):
             self.detections += len(reply.active)
+            self.misfits += not _NO_FAULT_OF_THE_CELL.issuperset(map(kind_of, reply.warnings))
             for warning in reply.warnings:
                 kind = kind_of(warning)
                 self.warnings[kind] += 1
@@ -39,6 +43,10 @@ class Summary:
             if self.truth and DAMAGED not in map(kind_of, reply.warnings):
                 self.score.add(self.truth.block(number), reply.active, reply.channels)
             yield reply
+
+    @property
+    def calls_for_a_check(self) -> bool:
+        return self.misfits > _MANY * self.blocks.count
 
     def as_document(self) -> dict[str, Any]:
         totals = {"blocks": self.blocks.count, "detections": self.detections, "warnings": self.warnings}
