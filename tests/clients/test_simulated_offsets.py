@@ -42,11 +42,12 @@ def test_an_ofdm_block_follows_the_contract():
     assert distance(block.y, pilots @ block.channels) > 0.3
 
 
-def test_samples_are_interpolated_over_a_longer_block():
-    simulation = Simulation(SAMPLES)
-    block, instants = simulation.block(3), np.arange(15)
+@pytest.mark.parametrize(("earliest", "latest", "rows"), [(0, 3e-6, 15), (-4e-6, -1e-6, 12)])
+def test_samples_are_interpolated_and_nothing_wraps_round(earliest, latest, rows):
+    simulation = Simulation(replace(SAMPLES, min_delay=earliest, max_delay=latest))
+    block, instants = simulation.block(3), np.arange(rows)
     lags = instants[:, None, None] - np.arange(12)[:, None] - 1e6 * block.delays
-    late = np.einsum("nlk,lk->nk", np.sinc(lags) / np.sinc(lags / 15), simulation.pilots[:, block.active])
+    late = np.einsum("nlk,lk->nk", np.sinc(lags), simulation.pilots[:, block.active])
     turning = np.exp(2j * np.pi * np.outer(instants / 1e6, block.frequency_offsets))
     assert distance(block.y, late * turning @ block.channels) < 1e-3
 
@@ -65,6 +66,8 @@ def test_offsets_are_uniform_and_last_until_a_jump():
     scenario = replace(OFDM, ues=300, timing_jumps=0.4)
     windows = np.array([offsets_in(scenario, window) for window in range(5)])
     assert stats.kstest(windows[0, 0], stats.uniform(0, 4e-6).cdf).pvalue > 0.01
+    early = offsets_in(replace(scenario, min_delay=-1e-6), 0).delays
+    assert stats.kstest(early, stats.uniform(-1e-6, 5e-6).cdf).pvalue > 0.01
     assert stats.kstest(windows[0, 1], stats.uniform(-1000, 2000).cdf).pvalue > 0.01
     assert (np.count_nonzero(np.diff(windows, axis=0), axis=2) == 120).all()
     np.testing.assert_array_equal(offsets_in(replace(scenario, timing_jumps=0), 9), windows[0])
@@ -81,6 +84,8 @@ def test_interference_fills_a_longer_block_at_the_stated_power():
     [
         ({"max_delay": 1e-6}, "waveform: got flat with max_delay"),
         ({"waveform": "ofdm", "max_delay": 2}, "max_delay: got 2"),
+        ({"waveform": "ofdm", "min_delay": 1e-6}, "max_delay: got 0, which is below the min_delay"),
+        ({"waveform": "samples", "min_delay": -0.01}, "min_delay: got one of 10000 samples"),
         ({"waveform": "samples", "max_delay": 0.01}, "max_delay: got one of 10000 samples"),
         ({"waveform": "ofdm", "max_frequency_offset": 9, "pilot_symbols": 1}, "pilot_symbols: got 1"),
         ({"waveform": "ofdm", "timing_jumps": 0.1}, "timing_jumps: got it alone"),
