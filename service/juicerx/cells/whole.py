@@ -22,13 +22,15 @@ def size_of(state: CellState) -> Size:
 def insert(connection: sa.Connection, name: str, version: int, state: CellState) -> None:
     cell_id = uuid.uuid4().hex
     size = size_of(state)
+    # Without the empty fields, a replica of an earlier version can read any cell that uses no later one.
+    stated = {field: value for field, value in asdict(state.waveform).items() if value is not None}
     connection.execute(
         cells.insert().values(
             id=cell_id,
             name=name,
             version=version,
             options=rows.pack_options(state.options),
-            waveform=json.dumps(asdict(state.waveform)),
+            waveform=json.dumps(stated),
             pilot_length=size.pilot_length,
             antennas=size.antennas,
             ue_count=size.ues,
