@@ -136,7 +136,7 @@ class CellInMemory:
 
     def _review_fit(self) -> None:
         stated = Description.of(self.model, self.shape.waveform, self.shape.pilot_length)
-        if (warning := self._watch.review(stated, self.model.warning)) != self.model.warning:
+        if (warning := self._watch.review(stated)) != self.model.warning:
             self.learner.set_warning(warning)
             self._version += 1
 

@@ -189,7 +189,7 @@ class Station:
 
     def _review_fit(self, snapshot: Snapshot, watch: Watch) -> Snapshot:
         stated = Description.of(snapshot.model, snapshot.shape.waveform, snapshot.shape.pilot_length)
-        warning = watch.review(stated, snapshot.model.warning)
+        warning = watch.review(stated)
         if warning == snapshot.model.warning:
             return snapshot
         noise_renewal.set_warning(self._database, snapshot, warning)

@@ -29,10 +29,10 @@ def other_layouts(description: Description) -> Iterator[Description]:
         if waveform.frequencies:
             times = waveform.times and np.take(waveform.times, order).tolist()
             grid = replace(waveform, frequencies=np.take(waveform.frequencies, order).tolist(), times=times)
-            both = Mistake("layout", f"the pilots' symbols and the subcarriers are {wrong}")
+            both = Mistake("layout", f"the pilots' symbols and the frequencies are {wrong}")
             yield description.without(both, pilots=pilots[:, order], waveform=grid)
             if how != "reversed":  # that is a delay's other sign, which the ranges cover
-                yield description.without(Mistake("offsets", f"the subcarriers are {wrong}"), waveform=grid)
+                yield description.without(Mistake("offsets", f"the frequencies are {wrong}"), waveform=grid)
 
 
 def with_symbol_phases(description: Description, match: Callable[[Description], float]) -> Description | None:

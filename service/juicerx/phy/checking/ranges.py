@@ -13,6 +13,7 @@ from juicerx.phy.model.waveform import Waveform
 NEAR = 2.0  # radians rms beyond a range: about a sample of delay, or a cycle over the pilot
 _REACHES = NEAR, 4 * NEAR, 16 * NEAR, 64 * NEAR
 _MOST_LOST = 1 / 3  # of a pilot's samples, by arriving outside the block
+_RESOLUTION = GRID_STEP / 4  # radians rms, to which a weak UE's offset is known
 _STRAYS = 0.02  # share of the offsets at either end that may be false alarms'
 _MARGIN = 0.05  # of the range that the UEs were seen in, for those that were not seen
 _OTHER_UNITS = 100.0  # times a stated range, from which a UE's offset suggests other units
@@ -50,14 +51,17 @@ def narrowed(wide: Description, stated: Waveform, offsets: dict[str, np.ndarray]
     (earliest, latest, most), (by_delay, by_frequency) = _ranges(stated), _radians(wide)
     changes: dict[str, float | None] = {}
     if len(delays := offsets.get("delay", ())):
-        low, high = _span(np.asarray(delays), GRID_STEP / 4 / by_delay)
-        if low < earliest or high > latest:
-            start = min(low, max(earliest, high - (latest - earliest)))
-            earliest, latest = _rounded(start), _rounded(max(high, start + latest - earliest))
+        low, high, margin = _span(np.asarray(delays), _RESOLUTION / by_delay)
+        too_early, too_late = low < earliest - _RESOLUTION / by_delay, high > latest + _RESOLUTION / by_delay
+        width = latest - earliest
+        if too_early or (too_late and low > earliest + width / 4):
+            earliest = _rounded(low - margin if too_early else min(low - margin, high + margin - width))
+        if too_early or too_late:
+            latest = _rounded(max(high + margin, earliest + width))
         changes |= {"min_delay": earliest or None, "max_delay": latest or None}
     if len(hertz := offsets.get("frequency_offset", ())):
-        low, high = _span(np.asarray(hertz), GRID_STEP / 4 / by_frequency)
-        changes["max_frequency_offset"] = max(_rounded(max(-low, high)), most)
+        low, high, margin = _span(np.asarray(hertz), _RESOLUTION / by_frequency)
+        changes["max_frequency_offset"] = max(_rounded(max(-low, high) + margin), most)
     return wide.on_waveform(**changes)
 
 
@@ -83,7 +87,7 @@ def explained(found: Description, stated: Waveform) -> Description:
         return other
     fields = " and ".join(["min_delay"] * (low != earliest) + ["max_delay"] * (high != latest))
     text = f"the UEs arrive between {low:g} and {high:g} seconds, so set {fields} to match{unit}"
-    if latest and (low < earliest or low > earliest):
+    if latest and low != earliest:
         text += f", or cut the blocks {'earlier' if low < earliest else 'later'}"
     return found.without(Mistake("offsets", text + _units_hint(latest - earliest, high - low, "seconds")))
 
@@ -95,7 +99,7 @@ def _in_other_frequencies(found: Description, stated: Waveform) -> Description |
         return None
     spacing, slack = _spacing(frequencies), 3 * _MARGIN * (high - low)
     factors = {-1.0: "the frequencies have the other sign, or else every UE is early by about max_delay"}
-    if spacing < _SPACINGS[0] / _OTHER_UNITS:
+    if spacing < _SPACINGS[0] and high - low > _OTHER_UNITS * (latest - earliest):
         guess = "the frequencies are not in Hz; a spacing of {:g} Hz would fit, so check yours"
         factors = {usual / spacing: guess.format(usual) for usual in _SPACINGS}
     for factor, text in factors.items():
@@ -156,10 +160,10 @@ def _spacing(coordinates: np.ndarray) -> float:
     return float(np.diff(np.unique(coordinates)).min())
 
 
-def _span(values: np.ndarray, least_margin: float) -> tuple[float, float]:
+def _span(values: np.ndarray, least_margin: float) -> tuple[float, float, float]:
+    """The lowest and the highest, and a margin to add."""
     low, high = np.quantile(values, _STRAYS, method="higher"), np.quantile(values, 1 - _STRAYS, method="lower")
-    margin = max(_MARGIN * (high - low), least_margin)
-    return float(low - margin), float(high + margin)
+    return float(low), float(high), max(_MARGIN * float(high - low), least_margin)
 
 
 def _rounded(value: float) -> float:

@@ -1,13 +1,13 @@
 """The search for the description that explains some blocks best. Each round undoes one mistake, or widens a range."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from juicerx.phy.checking import layouts, ranges
 from juicerx.phy.checking.description import Description, Mistake
 from juicerx.phy.checking.trials import Trials
+from juicerx.phy.detection.ep.effort import DECOMPOSITION
 from juicerx.phy.kernels.records import SHARED
 
 ROUNDS = 4
@@ -17,18 +17,19 @@ _GLANCE = 3  # blocks, after which all but the best candidates drop out
 COMPARED = 8  # blocks on which those meet the description in hand
 _SHORTLIST = 3
 _BETTER_MATCH = 0.03  # by which a layout or a far range must lead to be solved at all
-_GOOD_MATCH = 0.9  # from which the layout is right
+_GOOD_MATCH = 0.85  # from which the layout is right
 # Evidence per block by which a description must lead. False alarms that share out an interferer gain a little under any
 # description with more freedom, so it must also leave noise alone in more blocks, or else lead by a good share.
 _SIGNIFICANT = 5.0
 _GOOD_SHARE = 0.25
+_LAYOUT_COST = 30.0  # nats per block. A Zadoff-Chu pilot in another order is one at another delay, which is likelier.
 _OTHER_SCALE = 30.0  # ratio of a block's energy to a UE's gain, either way, beyond what the number of UEs explains
 
 
 def best_description(
     stated: Description, trials: Trials, thorough: bool, progress: Callable[[int], None] = lambda _: None
 ) -> Description:
-    """`stated` itself if no other is surely better. Only a `thorough` search tries what learning would mend."""
+    """`stated` itself if no other is surely better. A `thorough` search also tries what seldom matters."""
     best = stated
     for number in range(ROUNDS):
         found = _best_of(_candidates(best, trials, thorough), trials)
@@ -36,9 +37,21 @@ def best_description(
         if found is None or not _is_better(found, best, trials):
             break
         best = found if found.waveform == best.waveform else _tightened(found, stated, trials)
-        if trials.left < 0 or all(one.convincing for one in trials.solved(best, COMPARED)) and not thorough:
+        if trials.left < 0 or (not thorough and _clean_share(best, trials) == 1):
             break
-    return stated if best is stated else ranges.explained(best, stated.waveform)
+    if best is stated or not (_clean_share(best, trials) > 0.5 or _mends_the_match(best, stated, trials)):
+        return stated
+    return ranges.explained(best, stated.waveform)
+
+
+def _clean_share(description: Description, trials: Trials) -> float:
+    """Of the blocks, in which it leaves only noise."""
+    return float(np.mean([one.convincing for one in trials.solved(description, COMPARED)]))
+
+
+def _mends_the_match(found: Description, stated: Description, trials: Trials) -> bool:
+    """Real radios leave more than white noise under any description."""
+    return trials.match(found) > max(_GOOD_MATCH, trials.match(stated) + _BETTER_MATCH)
 
 
 def _candidates(description: Description, trials: Trials, thorough: bool) -> Iterator[Description]:
@@ -50,11 +63,12 @@ def _candidates(description: Description, trials: Trials, thorough: bool) -> Ite
             yield found
     if matched < _GOOD_MATCH:
         yield from _likely_layouts(description, matched, trials)
-        if thorough and wider:  # the ranges may be wrong too
+        if wider and searches:  # the ranges may be wrong too
             widest = max(wider, key=lambda pair: pair[0])[1]
             yield from _likely_layouts(widest, trials.match(widest), trials)
-    if thorough:
-        yield from _other_statistics(description, trials)
+    yield from _other_statistics(description, trials)
+    if thorough and (spread := ranges.with_delay_spread(description)) and trials.affords(spread):
+        yield spread
 
 
 def _likely_layouts(description: Description, matched: float, trials: Trials) -> list[Description]:
@@ -69,10 +83,10 @@ def _likely_layouts(description: Description, matched: float, trials: Trials) ->
 
 def _other_statistics(description: Description, trials: Trials) -> Iterator[Description]:
     model = description.model
-    if not description.conjugated and np.any(model.slots != SHARED):
+    decomposing = DECOMPOSITION * np.count_nonzero(model.slots != SHARED) * model.antennas**3
+    if not description.conjugated and 0 < decomposing < trials.left:
+        trials.left -= decomposing
         yield description.with_conjugated_covariances().without(CONJUGATED_COVARIANCES)
-    if (spread := ranges.with_delay_spread(description)) and trials.affords(spread):
-        yield spread
     if model.gains.any() and description.power == 1:
         blocks = [model.whitener.whitened_block(description.block(y)) for y in trials.blocks]
         ratio = np.mean(np.abs(blocks) ** 2) / model.gains[model.gains > 0].mean() * 4  # at a quarter of full load
@@ -82,16 +96,19 @@ def _other_statistics(description: Description, trials: Trials) -> Iterator[Desc
 
 
 def _best_of(candidates: Iterator[Description], trials: Trials) -> Description | None:
-    glanced = [(trials.evidence(found, _GLANCE), found) for found in list(candidates) if trials.left > 0]
+    def score(found: Description, count: int) -> float:
+        return trials.evidence(found, count) - _LAYOUT_COST * sum(one.kind == "layout" for one in found.mistakes)
+
+    glanced = [(score(found, _GLANCE), found) for found in list(candidates) if trials.left > 0]
     shortlist = [found for _, found in sorted(glanced, key=lambda pair: -pair[0])[:_SHORTLIST]]
-    return max(shortlist, key=lambda found: trials.evidence(found, COMPARED), default=None)
+    return max(shortlist, key=lambda found: score(found, COMPARED), default=None)
 
 
 def _is_better(found: Description, than: Description, trials: Trials) -> bool:
     before = trials.evidence(than, COMPARED)
     gain = trials.evidence(found, COMPARED) - before
-    cleaner = [sum(one.convincing for one in trials.solved(each, COMPARED)) for each in (found, than)]
-    return gain > _SIGNIFICANT and (cleaner[0] > cleaner[1] or gain > _GOOD_SHARE * before)
+    cleaner = _clean_share(found, trials) > _clean_share(than, trials)
+    return gain > _SIGNIFICANT and (cleaner or gain > _GOOD_SHARE * before)
 
 
 def _tightened(wide: Description, stated: Description, trials: Trials) -> Description:
@@ -107,4 +124,4 @@ def _tightened(wide: Description, stated: Description, trials: Trials) -> Descri
     for found in narrow, *ranges.as_stated_on(narrow, stated.waveform):
         if trials.affords(found) and not _is_better(best, found, trials):
             best = found
-    return replace(best, mistakes=wide.mistakes) if best.mistakes != wide.mistakes else best
+    return best

@@ -12,16 +12,17 @@ import numpy as np
 from juicerx.phy.checking.description import Description
 from juicerx.phy.checking.search import best_description
 from juicerx.phy.checking.trials import Trials, work_of
-from juicerx.phy.diagnosis.fit import RUN_CHECK, Impression
+from juicerx.phy.diagnosis.fit import RUN_CHECK, STANDING, Impression
 from juicerx.phy.reception import kind_of
 
 _RECENT = 16  # blocks in which someone sent
 _MANY = 6  # odd ones among those, which call for a review. It comes before the noise is first learned, after eight.
 _FEW = 1  # odd ones, at which a standing warning ends
-# A review that changes nothing makes the next one wait longer, so a cell with interferers seldom pays for one.
+# A review that finds nothing makes the next one wait longer, so a cell with interferers seldom pays for one.
 _FIRST_WAIT = 64  # blocks
 _WAIT_GROWTH = 8
 _LONGEST_WAIT = 32_768
+_STANDING_WAIT = 256  # blocks between the reviews of a standing warning, while they stay odd
 _MOST_WORK = 1e10  # multiplications for a review: about two seconds
 _LASTING = "oversampled", "poor fit"  # a block's own warnings that stand if most odd blocks have them
 
@@ -58,26 +59,27 @@ class Watch:
             recovered = standing is not None and len(self._recent) == _RECENT and odd <= _FEW
             return recovered or (odd >= _MANY and self._blocks_to_wait <= 0)
 
-    def review(self, stated: Description, standing: str | None) -> str | None:
+    def review(self, stated: Description) -> str | None:
         """The standing warning from now on."""
         with self._lock:
             blocks = list(self._odd) if sum(self._recent) >= _MANY else []
             self._recent.clear()
-        found = _verdict(stated, blocks, standing) if blocks else None
+        found = _verdict(stated, blocks) if blocks else None
         with self._lock:
-            if standing and not found:
-                self._next_wait = _FIRST_WAIT
-            self._blocks_to_wait = self._next_wait if blocks else 0
-            self._next_wait = min(self._next_wait * (_WAIT_GROWTH if blocks else 1), _LONGEST_WAIT)
+            if found:
+                self._blocks_to_wait, self._next_wait = _STANDING_WAIT, _FIRST_WAIT
+            else:
+                self._blocks_to_wait = self._next_wait if blocks else 0
+                self._next_wait = min(self._next_wait * (_WAIT_GROWTH if blocks else 1), _LONGEST_WAIT)
         return found
 
 
-def _verdict(stated: Description, blocks: list[OddBlock], standing: str | None) -> str | None:
+def _verdict(stated: Description, blocks: list[OddBlock]) -> str | None:
     if len(stated.base.ids) and work_of(stated) * len(blocks) < _MOST_WORK:
         found = best_description(stated, Trials(stated, [block.y for block in blocks], _MOST_WORK), thorough=False)
         if found.mistakes:
-            first = found.mistakes[0]
-            return f"{first.kind}: recent blocks show that {first.text}{RUN_CHECK}"
+            kind = min((mistake.kind for mistake in found.mistakes), key=list(STANDING).index)
+            return f"{kind}: recent blocks show that {'; '.join(one.text for one in found.mistakes)}{RUN_CHECK}"
     warnings = [warning for block in blocks for warning in block.warnings if kind_of(warning) in _LASTING]
     for kind, count in Counter(map(kind_of, warnings)).most_common(1):
         if 2 * count > len(blocks):

@@ -13,14 +13,13 @@ from juicerx.phy.estimation.residual import CONTRADICTED, DEVIATIONS, Whiteness,
 from juicerx.phy.kernels.jit import either
 from juicerx.phy.kernels.records import Fit
 from juicerx.phy.model.cell import TRUSTED
-from juicerx.phy.model.problem import BUSY, Problem
+from juicerx.phy.model.problem import BUSY, SWAMPED, Problem
 from juicerx.phy.reception import kind_of, listed
 
 # A detector's confidence presumes its model. Where that fails, it is capped near the precision measured there.
 _SUSPECT = 0.94
 _SHAKY = 0.85
 LOST = 0.6
-_SWAMPED = 1.6  # a load, as `Problem.load_of` counts it
 
 NOISE_DB = 1.5  # from the cell's noise variance, beyond which a block warns
 _SCALE_DB = 12.0  # the same, beyond which the units are the likelier cause
@@ -46,7 +45,9 @@ _MOST_NATS = 30.0  # that come off so: a little less than a probability in doubl
 
 
 RUN_CHECK = "; `check` says what to change"
-STANDING = {"layout": 0.0, "offsets": _SHAKY, "oversampled": _SHAKY, "poor fit": LOST}  # mistakes, and their ceilings
+# The warnings that can stand, and their ceilings. Learning would take the first three in, and may mend the others.
+_MISDESCRIPTIONS = {"layout": 0.0, "offsets": _SHAKY, "oversampled": _SHAKY}
+STANDING = _MISDESCRIPTIONS | {"scale": _SHAKY, "stale covariances": _SHAKY, "poor fit": LOST}
 _NO_SYMPTOMS = "antenna", "shared pilot", "deadline"  # the warnings that no mistake in a description can cause
 
 
@@ -85,8 +86,8 @@ def _ceiling_under(mistake: str) -> float:
 
 
 def misdescribes(standing: str | None) -> bool:
-    """Whether learning would take a mistake in. A fit that is poor for no known cause may yet be mended by it."""
-    return standing is not None and kind_of(standing) != "poor fit"
+    """Whether learning must wait."""
+    return standing is not None and kind_of(standing) in _MISDESCRIPTIONS
 
 
 def impression_of(detection: Detection, diagnosis: Diagnosis) -> Impression | None:
@@ -135,7 +136,8 @@ def diagnose(detection: Detection, second_opinion: Callable[[Detection], Detecti
     odd = signs.load > BUSY or not signs.posterior.whiteness.is_noise
     if odd and not detection.probabilistic and detection.problem.time_limit.allows_more():
         detection = second_opinion(detection)
-    if mistake := (odd or detection.stated) and _oversampled(signs) or detection.mistake or _unheard(signs):
+    oversampled = _oversampled(signs) if odd or detection.stated else None
+    if mistake := oversampled or detection.mistake or _unheard(signs):
         return Diagnosis(signs.misfit, [mistake], min(_ceiling_under(mistake), LOST if signs.swamped else 1.0))
 
     tests = _noise_level, _too_weak, _no_spare_row, _interference, _stale_covariances, _overload
@@ -166,7 +168,7 @@ class _Signs:
         # What the active UEs leave unexplained, over the cell's noise variance.
         left = self.fitted.noise * posterior.noise_ratio
         self.noise_db = 10 * math.log10(left + 1e-30) if self.stated.noise_known else 0.0
-        self.swamped = self.load > _SWAMPED or (self.load > BUSY and self.noise_db > NOISE_DB)
+        self.swamped = self.load > SWAMPED or (self.load > BUSY and self.noise_db > NOISE_DB)
 
     @property
     def ceiling(self) -> float:

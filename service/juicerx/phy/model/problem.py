@@ -22,6 +22,7 @@ _DOUBLE_RANGE = 1e10
 _LEAST_UNIT = 1e-200  # for an all-zero block in a cell that knows nothing
 PAPER_ANTENNAS = 20
 BUSY = 0.75  # active UEs per pilot symbol, from which they leave too little to show the noise
+SWAMPED = 1.6  # a load, as `load_of` counts it, beyond which answers mean little
 _NO_PENALTIES = np.zeros(0)
 
 

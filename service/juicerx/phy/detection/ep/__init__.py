@@ -17,7 +17,7 @@ from juicerx.phy.detection.ep.kernels.propagation import Outcome
 from juicerx.phy.detection.ep.proposal import proposal_of, propose
 from juicerx.phy.detection.ep.search import accept, check, search_further
 from juicerx.phy.detection.result import Detection
-from juicerx.phy.model.problem import Problem
+from juicerx.phy.model.problem import SWAMPED, Problem
 
 # Every other model of a block, in the order of trying. Each takes the problem as posed, what the cell's model made of
 # it, and the effort, and returns None where it has nothing to offer.
@@ -65,7 +65,7 @@ def glance(problem: Problem) -> tuple[Hypothesis | None, float]:
     """Under the cell's own model alone, to compare it with another; and the work that this took."""
     effort = effort_of(problem, {})
     before = effort.budget.left
-    return mistakes.glance(problem, effort), before - effort.budget.left
+    return mistakes.glance(problem, effort, SWAMPED), before - effort.budget.left
 
 
 def second_opinion(detection: Detection) -> Detection:

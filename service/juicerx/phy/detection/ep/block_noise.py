@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from juicerx.phy.detection.ep.effort import CALL, Budget
-from juicerx.phy.detection.ep.separation import Interferers, Separated, interferers_in, separate
+from juicerx.phy.detection.ep.effort import CALL, DECOMPOSITION, Budget
+from juicerx.phy.detection.ep.separation import Interferers, Separated, interferers_in, separate, transmitters_among
 from juicerx.phy.estimation.despreading import LEAST_SPARE
 from juicerx.phy.estimation.mmse import joint_posterior
 from juicerx.phy.estimation.transmit_error import MOST_EVM, transmit_error
@@ -31,9 +31,7 @@ _LEAST_LEVEL = 1e-4  # of the first estimate
 # A UE without a covariance gets no such credit, so beside those an interferer gets none either.
 _SECTOR_CREDIT = 15.0
 
-# What the fit costs the budget: in calls from Python, and per decomposed covariance in its dimensions cubed.
-_FITTING_CALLS = 30
-_DECOMPOSITION = 30
+_FITTING_CALLS = 30  # from Python, which the fit costs the budget
 
 _AT_RISK = 4.0  # a UE's whitened energy over the log-determinant of its prior, below which it might look silent
 _MOST_DECOMPOSED = 48  # covariances in one block, or twice the guessed UEs. More change no decisions.
@@ -81,7 +79,7 @@ def fit_block_noise(problem: Problem, rows: np.ndarray, budget: Budget) -> Block
     after = before.for_shape(before.unwhitened_covariance(fit.shape))
     model = problem.model.under(after, _worth_decomposing(problem, despread.rows, fit.shape, budget))
     cost = fit.price + len(problem.y) * float(np.linalg.slogdet(fit.shape)[1])
-    budget.pay(_DECOMPOSITION * np.count_nonzero(model.slots) * problem.y.shape[1] ** 3)
+    budget.pay(DECOMPOSITION * np.count_nonzero(model.slots) * problem.y.shape[1] ** 3)
     share = None
     if distorted:
         channels = after.whitened(before.unwhitened(despread.channels))
@@ -92,7 +90,7 @@ def fit_block_noise(problem: Problem, rows: np.ndarray, budget: Budget) -> Block
         problem=replace(problem.under(model), noise=max(problem.noise * fit.level, problem.least_noise)),
         start=_powers(problem, despread.rows, after.whitened(before.unwhitened(despread.channels))),
         gain=float(fit.shape.diagonal().real.mean()),
-        interferers=len(interferers.signatures),
+        interferers=transmitters_among(interferers, despread),
         transmit_error=share,
         cost=cost,
     )
@@ -155,7 +153,7 @@ def _powers(problem: Problem, rows: np.ndarray, channels: np.ndarray) -> np.ndar
 
 def _worth_decomposing(problem: Problem, rows: np.ndarray, shape: np.ndarray, budget: Budget) -> np.ndarray | None:
     """The guessed UEs and those that best match what they leave. In a small cell None, for all."""
-    affordable = int(budget.left / (_DECOMPOSITION * len(shape) ** 3))
+    affordable = int(budget.left / (DECOMPOSITION * len(shape) ** 3))
     most = max(min(affordable, _MOST_DECOMPOSED), 2 * len(rows))
     if most >= len(problem.pilots):
         return None

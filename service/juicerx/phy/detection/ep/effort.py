@@ -8,6 +8,7 @@ from juicerx.phy.model.problem import Problem
 # Work is counted in complex multiplications of a small matrix product, and not in seconds, so that the same block
 # always gets the same answer.
 CALL = 4e5  # what the Python around one proposal or one table costs
+DECOMPOSITION = 30  # of one covariance, times its dimensions cubed
 _ORDINARY_PASSES = 8  # over all the UEs: what an ordinary block costs, with its estimate
 _SCREEN_GAIN = 3  # long pilots take this many times fewer passes
 MOST_BLOCKS = 45  # ordinary ones, after which no optional step starts. The step under way may take it to a hundred.

@@ -68,11 +68,11 @@ def unannounced_offsets(problem: Problem, stated: Hypothesis, effort: Effort) ->
     return _named(replace(likely, model=model).with_timing(model.timing_prior), effort, warning)
 
 
-def glance(problem: Problem, effort: Effort) -> Hypothesis | None:
-    """One short run, at whatever noise level fits. None if it finds more UEs than the block could show."""
+def glance(problem: Problem, effort: Effort, most_load: float = 1.0) -> Hypothesis | None:
+    """One short run, at whatever noise level fits. None if it finds too many UEs."""
     short = replace(effort, max_iterations=effort.max_iterations // 2 + 1, search_steps=0)
     proposal = propose(replace(problem, noise=problem.most_noise, noise_known=False), short)
-    return check(proposal, short) if problem.load_of(int(np.sum(proposal.confidence > 0.5))) < 1 else None
+    return check(proposal, short) if problem.load_of(int(np.sum(proposal.confidence > 0.5))) < most_load else None
 
 
 def _named(problem: Problem, effort: Effort, warning: str) -> Hypothesis | None:

@@ -8,7 +8,7 @@ from scipy.special import betaincinv
 
 from juicerx.phy.estimation.despreading import LEAST_SPARE, despread_ues
 from juicerx.phy.estimation.residual import channel_edge, noise_edge, standing_out
-from juicerx.phy.estimation.transmit_error import beyond_transmit_error, transmit_error
+from juicerx.phy.estimation.transmit_error import MOST_EVM, beyond_transmit_error, transmit_error
 from juicerx.phy.model.problem import Problem
 
 _REVISIONS = 3  # of the set of active UEs
@@ -59,6 +59,17 @@ def interferers_in(found: Separated, evm: float) -> Interferers:
     above = int(np.sum(singular**2 > noise_edge(found.spare, dimensions)))
     symbols = symbols[:, : max(min(above, found.spare - 2, dimensions // 2), 0)]
     return Interferers(symbols.conj().T @ found.residual / math.sqrt(found.spare), symbols)
+
+
+def transmitters_among(interferers: Interferers, found: Separated) -> int:
+    """How many are not just our own UEs' distortion, which comes through their channels and stays within `MOST_EVM`."""
+    signatures, dimensions = interferers.signatures, found.channels.shape[1]
+    if not 0 < len(found.channels) < dimensions:
+        return len(signatures)
+    own = np.linalg.qr(found.channels.T)[0]
+    outside = np.linalg.svd(signatures - signatures @ own.conj() @ own.T, compute_uv=False) ** 2 * found.spare
+    elsewhere = int(np.sum(outside > channel_edge(dimensions - len(found.channels))))
+    return min(max(elsewhere, len(interferers_in(found, MOST_EVM).signatures)), len(signatures))
 
 
 def _separated(problem: Problem, rows: np.ndarray) -> Separated:
