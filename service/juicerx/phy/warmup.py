@@ -22,8 +22,9 @@ from juicerx.phy.diagnosis import antennas
 from juicerx.phy.estimation.mmse import iterative_posterior
 from juicerx.phy.kernels import cache as disk
 from juicerx.phy.kernels import jit
+from juicerx.phy.learning.outages import missing_entries
 from juicerx.phy.learning.residuals import NoiseSample
-from juicerx.phy.learning.snapshots import observe
+from juicerx.phy.learning.snapshots import Observation, observe
 from juicerx.phy.learning.training import trained
 from juicerx.phy.model.cell import Model
 from juicerx.phy.model.geometry import Geometry
@@ -72,6 +73,8 @@ def warm_up(detectors: Collection[str] | None = None) -> None:
         NoiseSample(example.y, example.model.pilots[:2], 2).despread()
         iterative_posterior(example.problem, np.arange(2))
         trained(Ue(example.ues[0].pilot), None, 8, example.channels, 0.0)
+    ones = np.ones(8)
+    missing_entries(Observation(np.arange(8), examples[0].y, ones, ones, ones), [*examples[0].ues.values()], np.eye(8))
     for example in examples:
         receive(replace(example.model, geometry=geometry), example.options, example.y)
         for detector in detectors or DETECTORS:

@@ -28,6 +28,7 @@ from juicerx.phy.report import MOST_CHECKED, CheckReport
 _MOST_WORK = 6e10  # multiplications for the search, and as many for the verdict: about ten seconds each
 _FEWEST_SOLVES = 15  # ordinary blocks that this must pay for, or the cell is too large
 _FEWEST_JUDGED = 4  # blocks that a verdict rests on, whatever they cost
+_FEWEST_HEARD = 3  # transmissions, which false alarms do not reach
 _MOST_FAILING = 1 / 3  # share of the blocks, under a description that fits
 _OF_THE_TRAFFIC = "interference", "overload", "antenna", "shared pilot"  # warnings that no description would end
 
@@ -58,7 +59,7 @@ def check(cell: Cell, blocks: ArrayLike, progress: Callable[[float], None] | Non
     if noise != 1:
         findings.append(f"The noise is {10 * math.log10(noise):+.1f} dB from its stated level.")
     failing = [answer for answer in receptions if _fails(answer)]
-    heard = any(len(answer.active) for answer in receptions)
+    heard = sum(np.sum(answer.confidence > LOST) for answer in receptions) >= min(_FEWEST_HEARD, len(receptions))
     silent = not heard and not findings and cell.noise.source == "given"  # the blocks are the stated noise
     if len(failing) > _MOST_FAILING * len(receptions) or not (heard or silent):
         why = _commonest(failing, len(receptions)) or ["No registered UE is heard in these blocks."]

@@ -72,6 +72,10 @@ def as_stated_on(description: Description, stated: Waveform) -> Iterator[Descrip
             yield description.on_waveform(**{name: getattr(stated, name) for name in names})
 
 
+def sides_changed(one: Waveform, other: Waveform) -> int:
+    return sum(first != second for first, second in zip(_ranges(one), _ranges(other), strict=True))
+
+
 def explained(found: Description, stated: Waveform) -> Description:
     """With its ranges put into words. Where another sign or unit of the frequencies does as well, it has that."""
     (earliest, latest, most), (low, high, hertz) = _ranges(stated), _ranges(found.waveform)
@@ -140,7 +144,7 @@ def _widened(description: Description, reach: float, sides: tuple[str, ...]) -> 
         rate = waveform.sample_rate or 1 / _spacing(np.array(waveform.times))
         most = max(min(most + reach / by_frequency, rate / 2), most)
     ranges = {"min_delay": earliest, "max_delay": latest, "max_frequency_offset": most}
-    return description.on_waveform(**{name: value or None for name, value in ranges.items()})
+    return description.on_waveform(**{name: float(value) or None for name, value in ranges.items()})
 
 
 def _ranges(waveform: Waveform) -> tuple[float, float, float]:

@@ -32,7 +32,7 @@ def best_description(
     """`stated` itself if no other is surely better. A `thorough` search also tries what seldom matters."""
     best = stated
     for number in range(ROUNDS):
-        found = _best_of(_candidates(best, trials, thorough), trials)
+        found = _best_of(list(_candidates(best, trials, thorough)), best, trials)
         progress(number)
         if found is None or not _is_better(found, best, trials):
             break
@@ -95,11 +95,13 @@ def _other_statistics(description: Description, trials: Trials) -> Iterator[Desc
             yield description.without(Mistake("scale", text), power=float(ratio))
 
 
-def _best_of(candidates: Iterator[Description], trials: Trials) -> Description | None:
+def _best_of(candidates: list[Description], start: Description, trials: Trials) -> Description | None:
     def score(found: Description, count: int) -> float:
-        return trials.evidence(found, count) - _LAYOUT_COST * sum(one.kind == "layout" for one in found.mistakes)
+        layouts = sum(mistake.kind == "layout" for mistake in found.mistakes)
+        sides = ranges.sides_changed(found.waveform, start.waveform)
+        return trials.evidence(found, count) - _LAYOUT_COST * layouts - _SIGNIFICANT * sides
 
-    glanced = [(score(found, _GLANCE), found) for found in list(candidates) if trials.left > 0]
+    glanced = [(score(found, _GLANCE), found) for found in candidates if trials.left > 0]
     shortlist = [found for _, found in sorted(glanced, key=lambda pair: -pair[0])[:_SHORTLIST]]
     return max(shortlist, key=lambda found: score(found, COMPARED), default=None)
 

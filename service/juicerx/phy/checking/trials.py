@@ -10,6 +10,7 @@ from juicerx.errors import TooLarge
 from juicerx.phy.checking.description import Description
 from juicerx.phy.detection import ep
 from juicerx.phy.detection.ep.effort import ordinary_work
+from juicerx.phy.detection.ep.hypothesis import MANY
 from juicerx.phy.detection.ep.matching import match, signal_subspace
 from juicerx.phy.learning.snapshots import SURE
 from juicerx.phy.model.problem import Problem
@@ -21,7 +22,7 @@ _WIDEST = 5e8  # multiplications that an ordinary block may take in a wider rang
 
 class Solved(NamedTuple):
     evidence: float  # nats, over that of the whole block being noise
-    convincing: bool
+    convincing: bool  # few UEs leave only noise
     noise: float  # its variance
     offsets: dict[str, np.ndarray]  # of the UEs that are sure, by axis, in seconds and Hz
 
@@ -76,7 +77,8 @@ class Trials:
             sure = modes.offsets[found.confidence > SURE]
             offsets = {axis.name: sure[:, n] / axis.radians for n, axis in enumerate(timing.geometry.axes)}
         evidence = max(found.evidence() + y.size * (1 + math.log(power)), 0.0)
-        return Solved(evidence, found.convincing(), found.problem.noise * problem.unit, offsets)
+        clean = len(found.posterior.rows) <= MANY * len(problem.y) and found.convincing()
+        return Solved(evidence, clean, found.problem.noise * problem.unit, offsets)
 
 
 def work_of(description: Description) -> float:

@@ -5,7 +5,7 @@ answers that claim with false alarms. So the estimate starts from the most likel
 array, and moves toward the sample covariance only as far as the data contradict that. On other arrays the spectrum is
 nearly flat, and this is shrinkage toward white.
 
-Both functions take rows of `moments`, and the `shape` of the snapshots' noise, or None if that is white.
+`contradictions` and `estimate` take rows of `moments`, and the `shape` of the snapshots' noise, or None if it is white.
 """
 
 from functools import cache
@@ -20,7 +20,6 @@ _WHITE_SAMPLES = 0.5  # imagined white snapshots mixed into a few real ones, so 
 _WHITE_FADES = 16  # snapshots, beyond which their share falls with the square of the count
 _LEAST_GAIN = 0.05  # of the noise, for snapshots that seem to hold nothing else
 _LEAST_EIGENVALUE = 0.1  # of the imagined snapshots' part
-_DEAD_LOADING = 1e-6  # on the noise's diagonal, so that a dead antenna's zero row can be inverted
 
 _BEAMS_PER_ANTENNA = 4
 _SPECTRUM_STEPS = 5  # more only fit noise
@@ -48,6 +47,11 @@ def estimate(sums: np.ndarray, shape: np.ndarray | None = None) -> list[np.ndarr
     return [found.copy() for part in parts(*sums.shape) for found in _estimate(sums[part], shape)]
 
 
+def interpolated(seen: moments.Normalised, missing: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    """A first guess at a covariance on all antennas, in the units of one row of `seen` that lacks those `missing`."""
+    return _fit_spectrum(seen.samples, _noises(seen, shape), seen.counts, ~missing)[0]
+
+
 def _estimate(sums: np.ndarray, shape: np.ndarray | None) -> np.ndarray:
     seen = moments.normalised(moments.recoloured(sums, shape))
     size = seen.samples.shape[1]
@@ -55,7 +59,7 @@ def _estimate(sums: np.ndarray, shape: np.ndarray | None) -> np.ndarray:
     gains = np.maximum(1 - seen.noise, _LEAST_GAIN * seen.noise)[:, None, None]
     white = (_WHITE_SAMPLES / (seen.counts + seen.counts**2 / _WHITE_FADES + _WHITE_SAMPLES))[:, None, None]
     unstructured = (1 - white) * (seen.samples - noises) + white * gains * np.eye(size)
-    structured = _fit_spectrum(unstructured + noises, noises, seen.counts)
+    structured = _fit_spectrum(unstructured + noises, noises, seen.counts, np.ones(size, bool))
 
     excess, deviation = _distance(structured + noises, seen)
     trust = (np.maximum(excess - deviation, 0) / (np.maximum(excess, 0) + size**2))[:, None, None]
@@ -66,8 +70,7 @@ def _estimate(sums: np.ndarray, shape: np.ndarray | None) -> np.ndarray:
 
 
 def _noises(seen: moments.Normalised, shape: np.ndarray | None) -> np.ndarray:
-    identity = np.eye(seen.samples.shape[1])
-    return seen.noise[:, None, None] * (identity if shape is None else shape + _DEAD_LOADING * identity)
+    return seen.noise[:, None, None] * (np.eye(seen.samples.shape[1]) if shape is None else shape)
 
 
 def _distance(expected: np.ndarray, seen: moments.Normalised) -> _Distance:
@@ -82,19 +85,20 @@ def sampling_deviation(size: int, counts: np.ndarray | float) -> np.ndarray:
     return np.sqrt(2 * size**2 + (4 * size**3 + 6 * size**2) / counts)
 
 
-def _fit_spectrum(samples: np.ndarray, noises: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _fit_spectrum(samples: np.ndarray, noises: np.ndarray, counts: np.ndarray, live: np.ndarray) -> np.ndarray:
     """Maximise the Gaussian likelihood of sum_g p_g a_g a_g^H + noise over p >= 0, by multiplicative steps.
 
     A beam that is mostly noise would shrink by only its signal's share per step, and keep a false power that costs
-    accuracy and time. So as snapshots mount up, its step is divided by that share.
+    accuracy and time. So as snapshots mount up, its step is divided by that share. Only `live` antennas count.
     """
     size = samples.shape[1]
     noise = _beam_powers(noises) / size
     spectrum = np.maximum(_beam_powers(samples) / size - _NOISE_REMOVED * noise, _LEAST_BEAM * noise)
     spectrum /= _BEAMS_PER_ANTENNA * size
     least_share = np.clip(_FEW / counts, _LEAST_SHARE, 1)[:, None]
+    heard = np.outer(live, live)
     for _ in range(_SPECTRUM_STEPS):
-        inverse = np.linalg.inv(_toeplitz(spectrum, size) + noises)
+        inverse = heard * np.linalg.inv(np.where(heard, _toeplitz(spectrum, size) + noises, np.eye(size)))
         products = np.stack([inverse, inverse @ noises @ inverse, inverse @ samples @ inverse])
         expected, from_noise, found = _beam_powers(products)
         ratio = np.maximum(found / expected, _LEAST_RATIO)

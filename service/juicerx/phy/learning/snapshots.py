@@ -27,10 +27,14 @@ class Observation(NamedTuple):
     """Snapshots of effective channels, one per row. Least squares uses no covariance, so a wrong one cannot persist."""
 
     ues: np.ndarray  # (K,) ids
-    snapshots: np.ndarray  # (K, antennas)
-    noise: np.ndarray  # (K,), variance in each snapshot
+    snapshots: np.ndarray  # (K, antennas), with zeros for dead antennas
+    noise: np.ndarray  # (K,), variance in each snapshot, as a mean over the live antennas
     weights: np.ndarray  # (K,)
     timings: np.ndarray  # (K, 0); in a cell with offsets, a measurement of `timing` per row
+
+    def part(self, chosen: np.ndarray) -> "Observation":
+        """A copy of the rows that a mask or a list of places chooses."""
+        return Observation(*(column[chosen] for column in self))
 
 
 def observe(detection: Detection) -> Observation | None:
@@ -52,7 +56,7 @@ def observe(detection: Detection) -> Observation | None:
         found = _unwhitened(found, detection, cell.whitener)
     if cell.lacks_covariances and not cell.geometry:  # a UE with a stated gain has only its timing to learn
         learns = (cell.slots[found.ues] != SHARED) | (cell.gains[found.ues] == 0)
-        found = Observation(*(column[learns] for column in found))
+        found = found.part(learns)
     return Observation(model.ids[found.ues], *found[1:]) if len(found.ues) else None
 
 
@@ -69,7 +73,9 @@ def _unwhitened(found: Observation, detection: Detection, cell: Whitener) -> Obs
     estimates = block.unwhitened(fit.channels[np.searchsorted(fit.rows, found.ues)]) * scale
     kept = cell.smooth_shape @ block.forward.conj().T @ block.forward  # the smooth noise over the block's
     snapshots = estimates + (block.unwhitened(found.snapshots) - estimates) @ kept.T
-    return found._replace(snapshots=snapshots, noise=cell.smooth_shape.diagonal().real.mean() * found.noise)
+    snapshots[:, block.dead_antennas] = 0
+    level = np.delete(cell.smooth_shape.diagonal().real, cell.dead_antennas).mean()
+    return found._replace(snapshots=snapshots, noise=level * found.noise)
 
 
 @short_kernel

@@ -1,5 +1,6 @@
 """Learn covariances from ordinary traffic: sum the snapshots of a window, and judge them at its end."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from juicerx.phy.estimation.residual import CONTRADICTED
 from juicerx.phy.kernels.threads import parts
-from juicerx.phy.learning import moments
+from juicerx.phy.learning import moments, outages
 from juicerx.phy.learning.covariance_fit import contradictions, estimate
 from juicerx.phy.learning.moments import COUNT
 from juicerx.phy.learning.snapshots import Observation
@@ -60,9 +61,19 @@ def remember(memories: Memories, ues: Sequence[Ue], seen: Observation, shape: np
 
     Here `seen.ues` are rows of `memories`, and negative ones are dropped.
     """
-    arrays = (np.require(array, requirements=["C", "W", "A"]) for array in seen[:4])
+    seen = seen.part(seen.ues >= 0)
+    noise_shape = np.eye(seen.snapshots.shape[1]) if shape is None else shape
+    missing = outages.missing_entries(seen, ues, noise_shape)
+    partial = missing.any(axis=1)
     before = memories.recent[:, moments.NOISE].copy()
-    moments.accumulate(memories.recent, np.array([ue.power for ue in ues]), *arrays)
+    powers = np.array([ue.power for ue in ues])
+    moments.accumulate(memories.recent, powers, np.where(partial, -1, seen.ues), *seen[1:4])
+
+    alike = defaultdict(list)
+    for n in np.flatnonzero(partial & ~missing.all(axis=1)):
+        alike[seen.ues[n], missing[n].tobytes()].append(n)
+    for (row, _), group in alike.items():
+        memories.recent[row] += outages.completed(seen.part(np.array(group)), missing[group[0]], ues[row], noise_shape)
     if shape is not None:
         added = memories.recent[:, moments.NOISE] - before
         memories.recent[:, moments.MATRIX :] -= np.outer(added, moments.colour_of(shape))

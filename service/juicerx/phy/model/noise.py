@@ -71,11 +71,17 @@ class Noise:
 
     @property
     def snapshot_shape(self) -> np.ndarray | None:
-        """The same for the noise in the snapshots that covariances are learned from."""
+        """The same for the noise in the snapshots that covariances are learned from.
+
+        A dead antenna's entries are filled in before they are summed, as if it had the others' mean noise.
+        """
         if self.shape is None:
             return None
         smooth = without_peaks(self.shape)
-        return smooth / smooth.diagonal().real.mean()
+        dead = self.dead_antennas
+        smooth = smooth / np.delete(smooth.diagonal().real, dead).mean()
+        smooth[dead, dead] = 1
+        return smooth
 
 
 def checked_variance(value: Any) -> Variance:

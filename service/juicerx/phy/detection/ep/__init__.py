@@ -24,6 +24,7 @@ from juicerx.phy.model.problem import SWAMPED, Problem
 ALTERNATIVES = (
     rivals.timing_jumps,
     rivals.wider_delay_spread,
+    rivals.free_gains,
     mistakes.other_layout,
     rivals.noise_level,
     rivals.block_noise,

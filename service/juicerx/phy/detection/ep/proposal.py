@@ -9,12 +9,14 @@ from juicerx.phy.detection.ep.effort import CALL, Effort
 from juicerx.phy.detection.ep.kernels.offset_state import Search
 from juicerx.phy.detection.ep.kernels.propagation import Outcome, Settings, propagate_flat, propagate_with_offsets
 from juicerx.phy.detection.result import most_confident
+from juicerx.phy.estimation.mmse import joint_posterior
 from juicerx.phy.model.problem import PAPER_ANTENNAS, Problem
 
 # Real noise has longer tails than Gaussian noise, and a fitted gain fits them. So a faint UE pays this many nats, which
 # is about 1 dB of sensitivity at 20 antennas, until it has a covariance of its own.
 _FAINT_COST = 15.0
 _TAIL_REACH = 30.0  # times the noise. Where its tails are known to be heavy, a faint UE below this counts as noise.
+_RULED_OUT = 1e6  # nats
 _FLAT = 0.2  # of the noise: the most power in any UE's weak row modes that the proposal may ignore
 _NO_GUESS = np.zeros(0)
 
@@ -81,11 +83,21 @@ def _doubting_faint_ues(proposal: Proposal) -> Proposal:
     """A UE of unknown gain that seems far fainter than those seen so far needs more evidence in the exact check."""
     problem, model = proposal.problem, proposal.problem.model
     faint = (problem.loadings * problem.unit < model.faint_gain * model.whitener.spectrum.mean()) & (model.gains == 0)
-    in_the_tails = faint & model.heavy_tails & (problem.loadings < _TAIL_REACH * problem.noise)
-    costs = _FAINT_COST * faint + in_the_tails * problem.y.shape[1] * _TAIL_REACH  # as much as it could gain
+    in_the_tails = _in_the_tails(proposal) if model.heavy_tails else np.zeros(len(faint), bool)
+    costs = _FAINT_COST * faint + _RULED_OUT * in_the_tails
     problem = replace(problem, prior=problem.prior._replace(widened=problem.prior.widened - costs))
     confidence = proposal.confidence * ~in_the_tails
     return replace(proposal, problem=problem, confidence=confidence, doubts_some=bool(np.any(confidence[faint] > 0.5)))
+
+
+def _in_the_tails(proposal: Proposal) -> np.ndarray:
+    """Judged before whitening, which magnifies whatever strays into a direction where the noise is usually low."""
+    problem, model = proposal.problem, proposal.problem.model
+    rows = np.flatnonzero(proposal.confidence > 0.5)
+    channels = model.whitener.unwhitened(joint_posterior(problem, rows).channels)
+    powers = np.zeros(len(model.ids))
+    powers[rows] = np.mean(np.abs(channels) ** 2, axis=1)
+    return (powers < min(model.faint_gain / (problem.unit * problem.noise), _TAIL_REACH)) & (model.gains == 0)
 
 
 def _needs_row_modes(problem: Problem) -> bool:

@@ -12,8 +12,8 @@ from juicerx.phy.detection.ep.proposal import Proposal, propose
 from juicerx.phy.detection.ep.search import check
 from juicerx.phy.estimation.mmse import joint_posterior
 from juicerx.phy.estimation.residual import ghosts
-from juicerx.phy.kernels.records import GRID_STEP
-from juicerx.phy.model.prior import FITTING_COST
+from juicerx.phy.kernels.records import GRID_STEP, SHARED
+from juicerx.phy.model.prior import FITTING_COST, with_mismatch
 from juicerx.phy.model.problem import BUSY, Problem
 
 _QUIETEST = 0.05  # of the stated noise variance. A block with less is wrongly scaled, or has no noise at all.
@@ -47,6 +47,17 @@ def _under_own_noise(problem: Problem, stated: Hypothesis, effort: Effort, most_
     if noise.start is None:
         return None
     return _at_fitted_level(problem, propose(noise.problem, effort, start=noise.start), noise, effort)
+
+
+def free_gains(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
+    """The channels of UEs that are known by their gains are not white, so they fade far more than white ones would."""
+    model = problem.model
+    freed = (model.slots == SHARED) & (model.gains > 0)
+    if not freed.any():
+        return None
+    model = replace(model, variances=model.variances * ~freed[:, None], mismatch=np.where(freed, 1.0, model.mismatch))
+    free = replace(problem, model=model, prior=with_mismatch(problem.prior, model.mismatch))
+    return check(propose(free, effort), effort)
 
 
 def timing_jumps(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
