@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from juicerx.phy.estimation.mmse import Posterior, joint_posterior
+from juicerx.phy.estimation.offsets import Fitted
 from juicerx.phy.estimation.responses import at_origin, on_rows
 from juicerx.phy.estimation.standalone import least_squares
 from juicerx.phy.kernels.jit import short_kernel
@@ -39,6 +40,7 @@ def estimate_channels(estimator: str, known: Known, rows: np.ndarray, responses:
     model, posterior = _posterior_for(known, rows)
     found = _mmse(model, posterior)  # with offsets, one row for each row mode of each UE
     with_stand_ins = len(posterior.rows) > len(rows)
+    wanted: np.ndarray | slice = slice(None)
     if with_stand_ins:
         wanted = np.repeat(np.isin(model.ids[posterior.rows], problem.model.ids[rows]), problem.modes_per_ue)
         found = Estimate(found.channels[wanted], found.error_variance[wanted])
@@ -56,7 +58,9 @@ def estimate_channels(estimator: str, known: Known, rows: np.ndarray, responses:
     by_mode = channels.reshape(len(rows), problem.modes_per_ue, model.antennas)
     found = Estimate(channels, errors)
     if problem.row_modes is not None:
-        found = at_origin(problem, rows, by_mode, errors.reshape(by_mode.shape[:2]))
+        whitened = posterior.row_fit.channels[wanted].reshape(*by_mode.shape[:2], model.whitener.dimensions)
+        fitted = Fitted(whitened, posterior.residual)
+        found = at_origin(problem, rows, by_mode, errors.reshape(by_mode.shape[:2]), fitted)
     return Estimated(found, posterior.misfit, on_rows(problem, rows, by_mode) if responses else None)
 
 

@@ -2,24 +2,41 @@
 
 import numpy as np
 
+from juicerx.phy.estimation.offsets import Fitted, doubts
 from juicerx.phy.model.problem import Problem
 from juicerx.phy.reception import Estimate
 
 
-def at_origin(problem: Problem, rows: np.ndarray, channels: np.ndarray, errors: np.ndarray) -> Estimate:
-    """`channels` are (K, Q, M), and `errors` (K, Q)."""
+def at_origin(problem: Problem, rows: np.ndarray, channels: np.ndarray, errors: np.ndarray, fitted: Fitted) -> Estimate:
+    """`channels` are (K, Q, M), and `errors` (K, Q). The estimate is the one at the offsets that were found."""
     assert problem.timing is not None
     assert problem.row_modes is not None
+    if not len(rows):
+        return Estimate(channels[:, 0], errors[:, 0])
     geometry, found = problem.timing.geometry, problem.row_modes
     basis = geometry.basis_at_origin
     origins = np.array([axis.origin for axis in geometry.axes])
-    turned = basis @ channels * np.exp(1j * (found.offsets[rows] @ origins))[:, None]
+    estimates = basis @ channels
+    unknown = doubts(problem, rows, fitted)
 
-    # Outside the pilot only the ramps go on, so what is unknown of their slopes turns the channel.
-    distances = origins - basis[1 : 1 + len(origins)].real
-    phase_variances = found.weights[rows, 1 : 1 + len(origins)] @ distances**2
-    drift = -2 * np.expm1(-phase_variances / 2) * np.mean(np.abs(turned) ** 2, axis=1)
-    return Estimate(turned, errors @ np.abs(basis) ** 2 + drift)
+    # Were the offsets certain, the derivative modes would hold only the channel's own spread about the ramps.
+    slopes = slice(1, 1 + len(origins))
+    spreads = problem.timing.before_a_block(problem.y.dtype)[0].weights[rows]
+    shares = spreads / np.maximum(found.weights[rows], np.finfo(float).tiny)
+    centres = np.zeros(shares.shape)
+    centres[:, slopes] = unknown.centres
+    reach = basis - centres
+    certain = ((centres + shares * reach)[:, None] @ channels)[:, 0]
+    shares[:, 0] = unknown.centre_errors
+    certain_errors = np.vecdot(errors * shares, np.abs(reach) ** 2)
+
+    # Outside the pilot only the ramps go on, so that spread turns the channel too.
+    spread_variances = spreads[:, slopes] @ (origins - basis[slopes].real) ** 2
+    turns = unknown.turns * np.exp(-spread_variances / 2)
+    misses = estimates - turns[:, None] * certain
+    drift = np.vecdot(misses, misses).real + (1 - np.abs(turns) ** 2) * np.vecdot(certain, certain).real
+    turned = estimates * np.exp(1j * (found.offsets[rows] @ origins))[:, None]
+    return Estimate(turned, certain_errors + drift / channels.shape[2])
 
 
 def on_rows(problem: Problem, rows: np.ndarray, channels: np.ndarray) -> np.ndarray:
