@@ -18,6 +18,7 @@ from juicerx.phy.estimation.ambiguity import Sidelobes, sidelobes
 from juicerx.phy.kernels.despreading import Despread, despread
 from juicerx.phy.kernels.jit import short_kernel
 from juicerx.phy.kernels.linalg import power
+from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.problem import Problem
 
 _LEAST_SNR = 1e-6  # of a row mode, so that its prior can be taken out again
@@ -42,6 +43,11 @@ class Doubts(NamedTuple):
     turns: np.ndarray  # (K,), the mean phase factor at the origin of its true offsets, against those that were found
 
 
+class _Peaks(NamedTuple):
+    offsets: np.ndarray  # (peaks, A), with those that were found first
+    inside: np.ndarray  # (peaks,), the share of each that lies within the cell's range
+
+
 def doubts(problem: Problem, rows: np.ndarray, fitted: Fitted) -> Doubts:
     """Each UE is despread against the others, as if all channels were white over the antennas."""
     assert problem.timing is not None
@@ -57,12 +63,13 @@ def doubts(problem: Problem, rows: np.ndarray, fitted: Fitted) -> Doubts:
     settled = problem.timing.settled[rows]
     result = _around_peaks(despread(y, signatures, ridges.ravel()), ridges, found.offsets[rows], settled, axes)
 
-    for k, lobes in enumerate(sidelobes(geometry, found.spectra[rows[~settled]])):
-        if len(lobes.heights):
-            place = np.flatnonzero(~settled)[k]
-            alone = fitted.residual + modes[place].T @ fitted.channels[place, :first]
-            own = Doubts(*(column[place] for column in result))
-            result.turns[place] *= _over_peaks(problem, rows[place], alone, own, lobes)
+    searched = np.flatnonzero(~settled).tolist()
+    for k, lobes in zip(searched, sidelobes(geometry, found.spectra[rows[searched]]), strict=True):
+        if len(lobes.heights) and (peaks := _peaks(geometry, found.offsets[rows[k]], lobes, result, k)):
+            without = ridges.copy()
+            without[k] = 1 / _LEAST_SNR
+            others = despread(y, signatures, without.ravel())
+            result.turns[k] *= _mean_turn(geometry, found.spectra[rows[k]], peaks, others, ridges[k, 0])
     return result
 
 
@@ -142,30 +149,30 @@ def _inverse(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def _over_peaks(problem: Problem, row: int, alone: np.ndarray, own: Doubts, lobes: Sidelobes) -> complex:
-    """The mean, over the peaks that a UE may be at, of its phase factor at the origin against the one reported.
-
-    `alone` is the block without the other UEs, and `own` is this UE's part of the doubts.
-    """
-    assert problem.timing is not None
-    assert problem.row_modes is not None
-    geometry = problem.timing.geometry
-    spectrum, found = problem.row_modes.spectra[row], problem.row_modes.offsets[row]
-    plausible = own.strengths * (1 - lobes.heights) / 2 < _NEGLIGIBLE  # Chernoff's bound on noise swapping two peaks
+def _peaks(geometry: Geometry, found: np.ndarray, lobes: Sidelobes, ues: Doubts, k: int) -> _Peaks | None:
+    """Those that the kth UE may be at, unless there is only the one that was `found`."""
+    plausible = ues.strengths[k] * (1 - lobes.heights) / 2 < _NEGLIGIBLE  # Chernoff's bound on noise swapping two
     if not plausible.any():
-        return 1.0
-    peaks = np.vstack([found, found + lobes.shifts[plausible]])
+        return None
+    offsets = np.vstack([found, found + lobes.shifts[plausible]])
     limits = np.array([(axis.low, axis.high) for axis in geometry.axes]).T
-    below = scipy.special.ndtr((limits[:, None] - peaks) / own.deviations)
+    below = scipy.special.ndtr((limits[:, None] - offsets) / ues.deviations[k])
     inside = np.prod(below[1] - below[0], axis=1, where=limits[1] > limits[0])
     possible = inside > math.exp(-_NEGLIGIBLE)
-    if not (possible[0] and possible[1:].any()):
-        return 1.0
+    return _Peaks(offsets[possible], inside[possible]) if possible[0] and possible[1:].any() else None
 
-    peaks = peaks[possible]
-    matched = geometry.modes(spectrum, peaks, 1)[:, 0].conj() @ alone
-    energies = np.vecdot(matched, matched).real
-    scores = own.strengths * energies / max(energies[0], np.finfo(float).tiny)
-    probabilities = scipy.special.softmax(scores + np.log(inside[possible]))
-    phases = np.angle(matched @ matched[0].conj()) + (peaks - found) @ [axis.origin for axis in geometry.axes]
+
+def _mean_turn(geometry: Geometry, spectrum: np.ndarray, peaks: _Peaks, others: Despread, ridge: float) -> complex:
+    """The mean over the peaks of a UE's phase factor at the origin, against that of the first peak.
+
+    The `others` were fitted without this UE, since they would have absorbed a part of what a wrong peak leaves.
+    """
+    pilots = geometry.modes(spectrum, peaks.offsets, 1)[:, 0].conj()
+    matched = pilots @ others.residual
+    taken = pilots @ others.span.T
+    precisions = np.vecdot(pilots, pilots).real - np.vecdot(taken, taken).real + ridge
+    scores = np.vecdot(matched, matched).real / precisions - matched.shape[1] * np.log(precisions)
+    probabilities = scipy.special.softmax(scores + np.log(peaks.inside))
+    shifts = peaks.offsets - peaks.offsets[0]
+    phases = np.angle(matched @ matched[0].conj()) + shifts @ [axis.origin for axis in geometry.axes]
     return complex(probabilities @ np.exp(1j * phases))
