@@ -23,6 +23,7 @@ from juicerx.phy.model.problem import Problem
 
 _LEAST_SNR = 1e-6  # of a row mode, so that its prior can be taken out again
 _LEAST_VARIANCE = 1e-12  # of an offset that is not searched for
+_CENTRED = 0.1  # of the rows' rms extent. An origin this near adds about 1% to the error of an even pilot.
 _NEGLIGIBLE = 15.0  # nats against a sidelobe being the true peak
 
 
@@ -46,6 +47,18 @@ class Doubts(NamedTuple):
 class _Peaks(NamedTuple):
     offsets: np.ndarray  # (peaks, A), with those that were found first
     inside: np.ndarray  # (peaks,), the share of each that lies within the cell's range
+
+
+def offsets_matter(problem: Problem, rows: np.ndarray) -> bool:
+    """They do not, and cost no time, if these UEs' pilots are centred on the origin and have no sidelobes."""
+    assert problem.timing is not None
+    assert problem.row_modes is not None
+    geometry, spectra = problem.timing.geometry, problem.row_modes.spectra[rows]
+    if geometry.sampled:
+        return len(rows) > 0  # its origin is the first row
+    powers = np.abs(spectra) ** 2
+    levers = [powers @ axis.coordinate - axis.origin for axis in geometry.axes]
+    return np.abs(levers).max(initial=0) > _CENTRED or any(len(lobes.heights) for lobes in sidelobes(geometry, spectra))
 
 
 def doubts(problem: Problem, rows: np.ndarray, fitted: Fitted) -> Doubts:

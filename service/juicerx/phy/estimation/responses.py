@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from juicerx.phy.estimation.offsets import Fitted, doubts
+from juicerx.phy.estimation.offsets import Fitted, doubts, offsets_matter
 from juicerx.phy.model.problem import Problem
 from juicerx.phy.reception import Estimate
 
@@ -11,12 +11,13 @@ def at_origin(problem: Problem, rows: np.ndarray, channels: np.ndarray, errors: 
     """`channels` are (K, Q, M), and `errors` (K, Q). The estimate is the one at the offsets that were found."""
     assert problem.timing is not None
     assert problem.row_modes is not None
-    if not len(rows):
-        return Estimate(channels[:, 0], errors[:, 0])
     geometry, found = problem.timing.geometry, problem.row_modes
     basis = geometry.basis_at_origin
     origins = np.array([axis.origin for axis in geometry.axes])
     estimates = basis @ channels
+    turned = estimates * np.exp(1j * (found.offsets[rows] @ origins))[:, None]
+    if not offsets_matter(problem, rows):
+        return Estimate(turned, errors @ np.abs(basis) ** 2)
     unknown = doubts(problem, rows, fitted)
 
     # Were the offsets certain, the derivative modes would hold only the channel's own spread about the ramps.
@@ -35,7 +36,6 @@ def at_origin(problem: Problem, rows: np.ndarray, channels: np.ndarray, errors: 
     turns = unknown.turns * np.exp(-spread_variances / 2)
     misses = estimates - turns[:, None] * certain
     drift = np.vecdot(misses, misses).real + (1 - np.abs(turns) ** 2) * np.vecdot(certain, certain).real
-    turned = estimates * np.exp(1j * (found.offsets[rows] @ origins))[:, None]
     return Estimate(turned, certain_errors + drift / channels.shape[2])
 
 
