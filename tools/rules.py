@@ -31,7 +31,7 @@ _SNAPSHOTS = "learning/snapshots.py"
 RULES = {
     # The alternative models, and the choice among them.
     "timing jumps": Rule(_DRIVER, "rivals.timing_jumps,", "", Bound("timing jumps", "errors", 20)),
-    "wider delay spread": Rule(_DRIVER, "rivals.wider_delay_spread,", "", Bound("wide delay spread", "unsure", 8)),
+    "wider delay spread": Rule(_DRIVER, "dispersion.own_delay_spreads,", "", Bound("wide delay spread", "unsure", 8)),
     "other layout": Rule(_DRIVER, "mistakes.other_layout,", "", Bound("conjugated block", "unnamed", 1)),
     "noise level": Rule(_DRIVER, "rivals.noise_level,", "", Bound("low noise", "errors", 4)),
     "block noise": Rule(_DRIVER, "rivals.block_noise,", "", Bound("transmit error", "errors", 20)),
@@ -39,7 +39,7 @@ RULES = {
         _DRIVER, "mistakes.unannounced_offsets,", "", Bound("unannounced offsets", "unnamed", 3)
     ),
     "a hypothesis's cost": Rule(_HYPOTHESIS, " - self.cost", "", Bound("cold, K=20", "errors", 46)),
-    "no copies": Rule(_HYPOTHESIS, " or found.copies > _MOST_COPIES", "", Bound("weak interferer", "errors", 1)),
+    "no copies": Rule(_HYPOTHESIS, " or found.copies > MOST_COPIES", "", Bound("weak interferer", "errors", 1)),
     "no loaded crowd": Rule(_HYPOTHESIS, "widened.any() or ", "", Bound("conjugated covariances", "errors", 10)),
     "no ghosts": Rule(
         _HYPOTHESIS, "ghosts(found.channels, length).any()", "False", Bound("weak interferer", "errors", 3)

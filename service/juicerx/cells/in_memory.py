@@ -15,7 +15,6 @@ from juicerx.errors import InvalidInput
 from juicerx.phy import pipeline
 from juicerx.phy.checking.description import Description
 from juicerx.phy.checking.watch import Watch
-from juicerx.phy.diagnosis.fit import misdescribes
 from juicerx.phy.learning.learner import Learner
 from juicerx.phy.learning.noise import Sampler
 from juicerx.phy.model import checks
@@ -60,7 +59,6 @@ class CellInMemory:
         result = pipeline.receive(self.model, options, y, time_limit(options.deadline_ms, arrived_at), attempt)
         if (counts or not options.learn) and self._watch.note(y, result.impression, self.model.warning):
             self._review_fit()
-            counts = counts and not misdescribes(self.model.warning)
         if counts and result.observation:
             self.learner.note_channels(result.observation)
         if counts and result.offer and self.learner.note_noise(y, result.offer):

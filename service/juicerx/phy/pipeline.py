@@ -73,9 +73,10 @@ def receive(
 
     reception = answer(diagnosis.capped(decision), options, diagnosis)
 
-    if misdescribes(model.warning) or not (options.learn and diagnosis.ceiling):
+    if not (options.learn and diagnosis.ceiling):
         return Result(reception, None, None, impression)
-    return Result(reception, Offer(bool(detection.stated), lambda: detection), observe(decision), impression)
+    offer = None if misdescribes(model.warning) else Offer(bool(detection.stated), lambda: detection)
+    return Result(reception, offer, observe(decision), impression)
 
 
 def detect(

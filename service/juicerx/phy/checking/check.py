@@ -30,7 +30,7 @@ _FEWEST_SOLVES = 15  # ordinary blocks that this must pay for, or the cell is to
 _FEWEST_JUDGED = 4  # blocks that a verdict rests on, whatever they cost
 _FEWEST_HEARD = 3  # transmissions, which false alarms do not reach
 _MOST_FAILING = 1 / 3  # share of the blocks, under a description that fits
-_OF_THE_TRAFFIC = "interference", "overload", "antenna", "shared pilot"  # warnings that no description would end
+_OF_THE_TRAFFIC = "interference", "overload", "antenna", "shared pilot", "noise", "stale covariances"
 
 
 class Cell(NamedTuple):
@@ -67,7 +67,9 @@ def check(cell: Cell, blocks: ArrayLike, progress: Callable[[float], None] | Non
             return CheckReport(False, ["Nothing that I tried fits.", *why], {})
         findings += ["That explains the blocks better, and yet nothing that I tried fits them fully.", *why]
         return CheckReport(False, findings, _changes(found, stated, cell, noise))
-    remarks = ["No UE is heard in them, so they test only the noise."] * silent + _commonest(receptions, len(receptions))
+    remarks = ["No UE is heard in them, so they test only the noise."] * silent + _commonest(
+        receptions, len(receptions)
+    )
     if findings:
         return CheckReport(False, findings + remarks, _changes(found, stated, cell, noise))
     return CheckReport(True, [f"The description fits these {len(usable)} blocks.", *remarks], {})
@@ -125,10 +127,10 @@ def _answers(
 
 
 def _fails(answer: Reception) -> bool:
-    """One UE that has moved is no mistake of the description."""
+    """A wrong level and conjugated covariances have been tried by now, so those warnings are the traffic's."""
     kinds = set(map(kind_of, answer.warnings))
     lost = bool(kinds or len(answer.active)) and answer.confidence.max(initial=0) <= LOST
-    return lost or bool(kinds - {*_OF_THE_TRAFFIC, "stale covariances"})
+    return lost or bool(kinds - set(_OF_THE_TRAFFIC))
 
 
 def _commonest(answers: list[Reception], total: int) -> list[str]:
@@ -165,7 +167,9 @@ def _changes(found: Description, stated: Description, cell: Cell, noise: float) 
         changes["pilots"] = found.pilots.T.copy()
     if found.conjugated:
         white = np.eye(cell.model.antennas)
-        changes["covariances"] = np.conj([white * (ue.gain or 1) if ue.covariance is None else ue.covariance for ue in ues])
+        changes["covariances"] = np.conj(
+            [white * (ue.gain or 1) if ue.covariance is None else ue.covariance for ue in ues]
+        )
     if found.power != 1:
         changes["powers"] = found.power * np.array([ue.power for ue in ues])
     if noise != 1 and (variance := cell.options.noise_variance) is not None:

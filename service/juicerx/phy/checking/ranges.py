@@ -14,6 +14,7 @@ NEAR = 2.0  # radians rms beyond a range: about a sample of delay, or a cycle ov
 _REACHES = NEAR, 4 * NEAR, 16 * NEAR, 64 * NEAR
 _MOST_LOST = 1 / 3  # of a pilot's samples, by arriving outside the block
 _RESOLUTION = GRID_STEP / 4  # radians rms, to which a weak UE's offset is known
+_LATER = 2.0  # weight of a move up. Users allow for late UEs and not for early ones, so a tie goes to early.
 _STRAYS = 0.02  # share of the offsets at either end that may be false alarms'
 _MARGIN = 0.05  # of the range that the UEs were seen in, for those that were not seen
 _OTHER_UNITS = 100.0  # times a stated range, from which a UE's offset suggests other units
@@ -72,8 +73,18 @@ def as_stated_on(description: Description, stated: Waveform) -> Iterator[Descrip
             yield description.on_waveform(**{name: getattr(stated, name) for name in names})
 
 
-def sides_changed(one: Waveform, other: Waveform) -> int:
-    return sum(first != second for first, second in zip(_ranges(one), _ranges(other), strict=True))
+def shifted(wide: Description, start: Waveform) -> Description:
+    """With the delays' range as wide as it was, from the end that has moved the most."""
+    (earliest, latest, _), (low, high, _) = _ranges(start), _ranges(wide.waveform)
+    shift = low - earliest if earliest - low > high - latest else high - latest
+    return wide.on_waveform(min_delay=earliest + shift or None, max_delay=latest + shift or None)
+
+
+def distance(found: Description, start: Waveform) -> float:
+    """How far its ranges are from those, on a logarithmic scale."""
+    by_delay, by_frequency = _radians(found)
+    moves = np.subtract(_ranges(found.waveform), _ranges(start)) * [by_delay, by_delay, by_frequency]
+    return float(np.log1p(np.maximum(-moves, _LATER * moves)).sum())
 
 
 def explained(found: Description, stated: Waveform) -> Description:

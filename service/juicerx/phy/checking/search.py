@@ -23,6 +23,8 @@ _GOOD_MATCH = 0.85  # from which the layout is right
 _SIGNIFICANT = 5.0
 _GOOD_SHARE = 0.25
 _LAYOUT_COST = 30.0  # nats per block. A Zadoff-Chu pilot in another order is one at another delay, which is likelier.
+_WIDE_ECHOES = 4.0  # times the usual delay spread, which one UE in fifteen exceeds in 3GPP TR 38.901
+_ALIKE = 0.5  # squared correlation of two UEs at the ends of the grid, from which the search confuses them
 _OTHER_SCALE = 30.0  # ratio of a block's energy to a UE's gain, either way, beyond what the number of UEs explains
 
 
@@ -41,7 +43,17 @@ def best_description(
             break
     if best is stated or not (_clean_share(best, trials) > 0.5 or _mends_the_match(best, stated, trials)):
         return stated
+    if best.mistakes == stated.mistakes and _are_late_echoes(best, stated, trials):
+        return stated
     return ranges.explained(best, stated.waveform)
+
+
+def _are_late_echoes(found: Description, stated: Description, trials: Trials) -> bool:
+    """A very dispersive UE's profile has its centre beyond the range, though the UE itself arrives within it."""
+    if not (spread := stated.waveform.delay_spread):
+        return False
+    wider, same = (one.on_waveform(delay_spread=_WIDE_ECHOES * spread) for one in (found, stated))
+    return not _is_better(wider, same, trials)
 
 
 def _clean_share(description: Description, trials: Trials) -> float:
@@ -56,6 +68,9 @@ def _mends_the_match(found: Description, stated: Description, trials: Trials) ->
 
 def _candidates(description: Description, trials: Trials, thorough: bool) -> Iterator[Description]:
     wider = [(reach, found) for reach, found in ranges.wider_ranges(description) if trials.affords(found)]
+    if not _has_aliases(description):  # UEs that cannot be told apart would be no remedy
+        waveform = description.waveform
+        wider = [(reach, ranges.shifted(found, waveform) if _has_aliases(found) else found) for reach, found in wider]
     matched = trials.match(description)
     searches = thorough or description.geometry is not None
     for reach, found in wider:
@@ -69,6 +84,12 @@ def _candidates(description: Description, trials: Trials, thorough: bool) -> Ite
     yield from _other_statistics(description, trials)
     if thorough and (spread := ranges.with_delay_spread(description)) and trials.affords(spread):
         yield spread
+
+
+def _has_aliases(description: Description) -> bool:
+    """As far as two UEs show."""
+    timing = description.model.timing_prior
+    return timing is not None and max(timing.likeness(row) for row in (0, len(timing.spectra) // 2)) > _ALIKE
 
 
 def _likely_layouts(description: Description, matched: float, trials: Trials) -> list[Description]:
@@ -98,8 +119,8 @@ def _other_statistics(description: Description, trials: Trials) -> Iterator[Desc
 def _best_of(candidates: list[Description], start: Description, trials: Trials) -> Description | None:
     def score(found: Description, count: int) -> float:
         layouts = sum(mistake.kind == "layout" for mistake in found.mistakes)
-        sides = ranges.sides_changed(found.waveform, start.waveform)
-        return trials.evidence(found, count) - _LAYOUT_COST * layouts - _SIGNIFICANT * sides
+        distance = ranges.distance(found, start.waveform)
+        return trials.evidence(found, count) - _LAYOUT_COST * layouts - _SIGNIFICANT * distance
 
     glanced = [(score(found, _GLANCE), found) for found in candidates if trials.left > 0]
     shortlist = [found for _, found in sorted(glanced, key=lambda pair: -pair[0])[:_SHORTLIST]]

@@ -11,7 +11,7 @@ from juicerx.phy.detection.result import Detection
 from juicerx.phy.estimation.mmse import Posterior, joint_posterior
 from juicerx.phy.estimation.residual import CONTRADICTED, DEVIATIONS, Whiteness, misfit_of, noise_samples
 from juicerx.phy.kernels.jit import either
-from juicerx.phy.kernels.records import Fit
+from juicerx.phy.kernels.records import SHARED, Fit
 from juicerx.phy.model.cell import TRUSTED
 from juicerx.phy.model.problem import BUSY, SWAMPED, Problem
 from juicerx.phy.reception import kind_of, listed
@@ -45,7 +45,7 @@ _MOST_NATS = 30.0  # that come off so: a little less than a probability in doubl
 
 
 RUN_CHECK = "; `check` says what to change"
-# The warnings that can stand, and their ceilings. Learning would take the first three in, and may mend the others.
+# The warnings that can stand, and their ceilings. A learned noise would hide the first three.
 _MISDESCRIPTIONS = {"layout": 0.0, "offsets": _SHAKY, "oversampled": _SHAKY}
 STANDING = _MISDESCRIPTIONS | {"scale": _SHAKY, "stale covariances": _SHAKY, "poor fit": LOST}
 _NO_SYMPTOMS = "antenna", "shared pilot", "deadline"  # the warnings that no mistake in a description can cause
@@ -86,17 +86,18 @@ def _ceiling_under(mistake: str) -> float:
 
 
 def misdescribes(standing: str | None) -> bool:
-    """Whether learning must wait."""
+    """Whether the noise must wait to be learned."""
     return standing is not None and kind_of(standing) in _MISDESCRIPTIONS
 
 
 def impression_of(detection: Detection, diagnosis: Diagnosis) -> Impression | None:
     """UEs outside a range are found on its edge, or another UE is found there in their place."""
     problem, rows = detection.problem, detection.fit.rows
-    odd = bool(detection.stated) or any(kind_of(text) not in (*_NO_SYMPTOMS, "overload") for text in diagnosis.warnings)
-    odd = odd or diagnosis.ceiling < 1
-    if not odd and problem.timing and problem.row_modes:
-        odd = problem.timing.geometry.has_on_edge(problem.row_modes.offsets[rows])
+    cell = (detection.stated or problem).model
+    odd = any(kind_of(text) not in (*_NO_SYMPTOMS, "overload") for text in diagnosis.warnings)
+    odd = odd or diagnosis.ceiling < 1 or problem.model.whitener is not cell.whitener
+    if not odd and cell.geometry and problem.row_modes:
+        odd = cell.geometry.has_on_edge(problem.row_modes.offsets[rows])
     return Impression(odd, diagnosis.warnings) if odd or len(rows) else None
 
 
@@ -271,5 +272,6 @@ def _stale_ues(problem: Problem, posterior: Posterior) -> list[int]:
     powers = np.abs(model.modes_of(rows, posterior.channels)) ** 2
     expected = model.variances[rows] / (problem.unit * problem.noise)
     excess = np.maximum(powers - _STALE_MODE * (expected + posterior.error_variance[:, None]), 0).sum(axis=1)
-    stale = (loadings > 0) & (model.mismatch[rows] < TRUSTED) & (excess > _STALE_SHARE * expected.sum(axis=1))
+    trusted = (model.slots[rows] != SHARED) & (model.mismatch[rows] < TRUSTED)  # a gain alone says nothing of fading
+    stale = (loadings > 0) & trusted & (excess > _STALE_SHARE * expected.sum(axis=1))
     return model.ids[rows[stale]].tolist()

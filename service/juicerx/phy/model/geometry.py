@@ -20,7 +20,7 @@ that what a delay moves out of the block is lost, and does not come back at its 
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -155,6 +155,21 @@ class Geometry:
     def delay_axis(self) -> Axis | None:
         return self.axes[0] if self.axes[0].name == "delay" else None
 
+    @property
+    def wide_spread(self) -> float:
+        """The delay spread that the row modes hold, in radians rms."""
+        axis = self.axes[0]
+        wide = max(min(_WIDE * (axis.high - axis.low), _WIDEST_UNSTATED), 2 * (self.delay_spread or 0) * axis.radians)
+        return min(max(wide, _PROFILE_SPREADS[1]), _PROFILE_SPREADS[-1])
+
+    @cached_property
+    def with_more_modes(self) -> "Geometry":
+        """For twice that spread, and at least two steps of the grid. A wide profile's centre comes later, too."""
+        delay, *others = self.axes
+        spread = max(self.wide_spread, GRID_STEP)
+        later = delay._replace(high=delay.high + 2 * spread) if delay.high > delay.low else delay
+        return replace(self, axes=[later, *others], delay_spread=spread / delay.radians)
+
     @cached_property
     def points(self) -> np.ndarray:
         return np.array(list(itertools.product(*(axis.points for axis in self.axes))))
@@ -204,9 +219,9 @@ class Geometry:
         return weights
 
     def has_on_edge(self, offsets: np.ndarray) -> bool:
-        """Whether any of these, (K, axes), was held back by the end of a range."""
-        limits = np.array([(axis.low, axis.high) for axis in self.axes])
-        return bool(np.any((offsets[:, :, None] == limits) & (limits[:, :1] < limits[:, 1:])))
+        """Whether any of these, (K, axes), was held back by the end of a range, or lies beyond it."""
+        low, high = np.array([(axis.low, axis.high) for axis in self.axes]).T
+        return bool(np.any(((offsets <= low) | (offsets >= high)) & (low < high)))
 
     def spread_for(self, ratio: float) -> float:
         """The delay spread, in radians rms, at which mode 1 has this share of mode 0's weight."""
@@ -275,12 +290,10 @@ class Geometry:
         After 1 and c, they are as many as a wide delay spread needs.
         """
         axis, levels = self.axes[0], self._levels
-        wide = max(min(_WIDE * (axis.high - axis.low), _WIDEST_UNSTATED), 2 * (self.delay_spread or 0) * axis.radians)
-        wide = min(max(wide, _PROFILE_SPREADS[1]), _PROFILE_SPREADS[-1])
         values = np.append(levels.values, _nearest_origin(axis))
         first = np.array([np.ones(len(values)), values])
         delays, shares = _profile()
-        rest = np.sqrt(shares)[:, None] * np.exp(1j * np.outer(wide * delays, values))
+        rest = np.sqrt(shares)[:, None] * np.exp(1j * np.outer(self.wide_spread * delays, values))
         rest -= (rest[:, :-1] * levels.shares) @ first[:, :-1].T @ first
         powers, mixtures = np.linalg.eigh((rest[:, :-1] * levels.shares) @ rest[:, :-1].conj().T)
         needed = np.count_nonzero(np.cumsum(powers) > 1 - _COVERED)

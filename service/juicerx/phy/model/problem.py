@@ -190,4 +190,6 @@ def _first_noise(model: Model, y: np.ndarray, received: float) -> float:
     if not 0 < ues < length or model.geometry:
         return guess
     spare_rows = despread(np.array(y, complex), model.pilots, np.zeros(ues))
-    return min(guess, 2 * float(np.vdot(spare_rows.residual, spare_rows.residual).real) / (spare_rows.spare * dimensions))
+    return min(
+        guess, 2 * float(np.vdot(spare_rows.residual, spare_rows.residual).real) / (spare_rows.spare * dimensions)
+    )

@@ -25,7 +25,7 @@ class TimingPrior:
     offsets: np.ndarray  # (N, axes)
     spreads: np.ndarray  # (N, axes), radians rms about the offset
     _before: dict[np.dtype, tuple[RowModes, np.ndarray]] = field(default_factory=dict, init=False)
-    _likenesses: dict[int, float] = field(default_factory=dict, init=False)
+    _likenesses: dict[int, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, geometry: Geometry, pilots: np.ndarray, timings: np.ndarray) -> "TimingPrior":
@@ -71,13 +71,13 @@ class TimingPrior:
 
     def unsettled(self) -> "TimingPrior":
         """For a block in which some UE's timing may have jumped."""
-        return replace(self, settled=np.zeros(len(self.settled), bool))
+        return replace(self, settled=np.zeros(len(self.settled), bool), _likenesses={})
 
-    def spread_at_least(self, factor: float, least: float) -> "TimingPrior":
-        """For a block whose channels may be more dispersive."""
+    def with_delay_spreads(self, delay_spreads: np.ndarray) -> "TimingPrior":
+        """For a block whose channels may be more dispersive. It has the row modes that this takes."""
         spreads = self.spreads.copy()
-        spreads[:, 0] = np.maximum(factor * spreads[:, 0], least)
-        return replace(self, spreads=spreads)
+        spreads[:, 0] = delay_spreads
+        return replace(self, geometry=self.geometry.with_more_modes, spreads=spreads, _likenesses=self._likenesses)
 
     def before_a_block(self, dtype: np.dtype) -> tuple[RowModes, np.ndarray]:
         """The row modes, and the first of each UE's: its pilot as it is expected to arrive."""

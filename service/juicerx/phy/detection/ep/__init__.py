@@ -4,13 +4,13 @@ It first believes the cell's model. If that leaves more than noise, the `ALTERNA
 hypothesis wins. docs/algorithms.md derives each step, and `plain.py` states the first in NumPy.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from juicerx.phy.detection.ep import mistakes, rivals
+from juicerx.phy.detection.ep import dispersion, mistakes, rivals
 from juicerx.phy.detection.ep.effort import Budget, Effort
 from juicerx.phy.detection.ep.hypothesis import Hypothesis
 from juicerx.phy.detection.ep.kernels.propagation import Outcome
@@ -19,11 +19,13 @@ from juicerx.phy.detection.ep.search import accept, check, search_further
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.model.problem import SWAMPED, Problem
 
+Alternative = Callable[[Problem, Hypothesis, Effort], Hypothesis | None]
+
 # Every other model of a block, in the order of trying. Each takes the problem as posed, what the cell's model made of
 # it, and the effort, and returns None where it has nothing to offer.
 ALTERNATIVES = (
     rivals.timing_jumps,
-    rivals.wider_delay_spread,
+    dispersion.own_delay_spreads,
     rivals.free_gains,
     mistakes.other_layout,
     rivals.noise_level,
@@ -47,10 +49,11 @@ def detect(
     effort = Effort(damping, max_iterations, search_steps, Budget(problem))
     proposal = proposal_of(outcome, problem, effort) if outcome else propose(problem, effort)
     stated = accept(proposal) or check(proposal, effort)
-    if stated.convincing():
+    convincing = stated.convincing()
+    if convincing and not dispersion.seems_wider(stated):
         return search_further(stated, effort).detection()
 
-    others = _alternatives(problem, stated, effort)
+    others = _tried([dispersion.own_delay_spreads] if convincing else ALTERNATIVES, problem, stated, effort)
     rival = max((found for found in others if not found.mistake), key=Hypothesis.evidence, default=None)
     winner = _winner(stated, rival, effort)
     mistake = max([winner, *others], key=Hypothesis.evidence).mistake
@@ -77,10 +80,12 @@ def second_opinion(detection: Detection) -> Detection:
     return detect(replace(problem, loadings=np.zeros(len(problem.loadings))), search_steps=0)
 
 
-def _alternatives(problem: Problem, stated: Hypothesis, effort: Effort) -> list[Hypothesis]:
+def _tried(
+    alternatives: Iterable[Alternative], problem: Problem, stated: Hypothesis, effort: Effort
+) -> list[Hypothesis]:
     """Up to the first that answers the block convincingly, unless by a noise of its own, which can imitate offsets."""
     found = []
-    for alternative in ALTERNATIVES:
+    for alternative in alternatives:
         if effort.budget.allows() and (other := alternative(problem, stated, effort)):
             found.append(replace(other, departs=True))
             own_noise = other.problem.model.whitener is not problem.model.whitener
@@ -95,7 +100,7 @@ def _winner(stated: Hypothesis, rival: Hypothesis | None, effort: Effort) -> Hyp
         return search_further(stated, effort)
     if rival.worth_searching or rival.evidence() <= stated.evidence():
         stated = search_further(stated, effort)
-        if stated.convincing():
+        if stated.convincing() and rival.problem.model.geometry is stated.problem.model.geometry:
             return stated
         rival = search_further(rival, effort)
     return max(stated, rival, key=Hypothesis.evidence)

@@ -13,7 +13,7 @@ from juicerx.phy.model.prior import log_prior
 from juicerx.phy.model.problem import Problem
 
 MANY = 0.6  # active UEs per pilot symbol, from which they could explain almost anything
-_MOST_COPIES = 1.8  # of one channel, itself included
+MOST_COPIES = 1.8  # of one channel, itself included
 
 
 @dataclass
@@ -35,9 +35,10 @@ class Hypothesis:
         found, length = self.posterior, len(self.problem.y)
         if not found.whiteness.is_noise:
             return False
-        if many := len(found.rows) > MANY * length:
+        freedom = 2 if self.problem.timing else 1  # a UE that is free to choose its offset fits as much as two
+        if many := freedom * len(found.rows) > MANY * length:
             widened = (self.problem.loadings[found.rows] > 0) & (self.problem.model.mismatch[found.rows] < TRUSTED)
-            if widened.any() or found.copies > _MOST_COPIES:
+            if widened.any() or found.copies > MOST_COPIES:
                 return False
         return not ((many or found.whiteness.near_far) and ghosts(found.channels, length).any())
 

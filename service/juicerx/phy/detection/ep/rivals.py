@@ -7,7 +7,7 @@ import numpy as np
 
 from juicerx.phy.detection.ep.block_noise import BlockNoise, fit_block_noise
 from juicerx.phy.detection.ep.effort import Effort
-from juicerx.phy.detection.ep.hypothesis import Hypothesis
+from juicerx.phy.detection.ep.hypothesis import MOST_COPIES, Hypothesis
 from juicerx.phy.detection.ep.proposal import Proposal, propose
 from juicerx.phy.detection.ep.search import check
 from juicerx.phy.estimation.mmse import joint_posterior
@@ -17,7 +17,7 @@ from juicerx.phy.model.prior import FITTING_COST, with_mismatch
 from juicerx.phy.model.problem import BUSY, Problem
 
 _QUIETEST = 0.05  # of the stated noise variance. A block with less is wrongly scaled, or has no noise at all.
-_WIDER = 2.5  # times each UE's own delay spread, and at least a step of the grid
+_COLOUR_COST = 25.0  # nats. Channels of rank three gain up to 15 so, and an interferer as loud as a UE gains 40.
 
 
 def noise_level(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
@@ -34,11 +34,28 @@ def block_noise(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothe
     """
     length, dimensions = problem.y.shape
     found = _under_own_noise(problem, stated, effort, min(length // 3, dimensions // 2))
-    if found is None or found.interferers < 2 or not effort.budget.allows():
-        return found
     # A guess that may null many directions can null some of our UEs, which then pass for interferers too.
-    again = _under_own_noise(problem, stated, effort, 1)
-    return max(found, again, key=Hypothesis.evidence) if again and again.interferers == 1 else found
+    if found and found.interferers > 1 and effort.budget.allows():
+        again = _under_own_noise(problem, stated, effort, 1)
+        found = max(found, again, key=Hypothesis.evidence) if again and again.interferers == 1 else found
+    return _beside_white_priors(found, stated) if found and _by_gain(problem).any() else found
+
+
+def _beside_white_priors(found: Hypothesis, stated: Hypothesis) -> Hypothesis | None:
+    """A coloured noise can fit the colour of the UEs' own channels, which their gains do not state.
+
+    It then takes most of them for interference, although they are no copies of one channel and no ghosts.
+    """
+    before = stated.posterior
+    false_alarms = before.copies > MOST_COPIES or before.whiteness.near_far
+    if 2 * len(found.posterior.rows) < len(before.rows) and not false_alarms:
+        return None
+    return replace(found, cost=found.cost + _COLOUR_COST)
+
+
+def _by_gain(problem: Problem) -> np.ndarray:
+    """The UEs of which only that is known."""
+    return (problem.model.slots == SHARED) & (problem.model.gains > 0)
 
 
 def _under_own_noise(problem: Problem, stated: Hypothesis, effort: Effort, most_interferers: int) -> Hypothesis | None:
@@ -51,8 +68,7 @@ def _under_own_noise(problem: Problem, stated: Hypothesis, effort: Effort, most_
 
 def free_gains(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
     """The channels of UEs that are known by their gains are not white, so they fade far more than white ones would."""
-    model = problem.model
-    freed = (model.slots == SHARED) & (model.gains > 0)
+    model, freed = problem.model, _by_gain(problem)
     if not freed.any():
         return None
     model = replace(model, variances=model.variances * ~freed[:, None], mismatch=np.where(freed, 1.0, model.mismatch))
@@ -70,14 +86,6 @@ def timing_jumps(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypoth
     moves = np.abs(found.problem.row_modes.offsets - problem.timing.offsets).max(axis=1)
     stayed = (problem.timing.settled & (moves < GRID_STEP))[found.posterior.rows]
     return replace(found, cost=FITTING_COST - float(found.problem.penalties[found.posterior.rows[stayed]].sum()))
-
-
-def wider_delay_spread(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
-    """The channels are more dispersive than the cell believes."""
-    if problem.timing is None or problem.timing.geometry.delay_axis is None:
-        return None
-    wider = problem.with_timing(problem.timing.spread_at_least(_WIDER, GRID_STEP))
-    return replace(check(propose(wider, effort), effort), cost=FITTING_COST)
 
 
 def _cautious(problem: Problem, stated: Hypothesis) -> Problem:
