@@ -77,7 +77,7 @@ RULES = {
     "cautious start": Rule(
         _RIVALS, "math.sqrt(problem.most_noise * left_over)", "left_over", Bound("three weak interferers", "errors", 10)
     ),
-    "one interferer": Rule(_RIVALS, "found.interferers < 2", "True", Bound("loud interferer", "errors", 12)),
+    "one interferer": Rule(_RIVALS, "found.interferers > 1", "False", Bound("loud interferer", "errors", 12)),
     "quietest level": Rule(
         _RIVALS,
         "level * noise.gain < _QUIETEST",

@@ -25,7 +25,7 @@ def wider_ranges(description: Description) -> Iterator[tuple[float, Description]
     """Each comes with its reach. The last is wider on every side."""
     description = _with_coordinates(description)
     for reach in _REACHES:
-        seen = set()
+        seen: set[tuple[float, float, float]] = set()
         for sides in ("early",), ("late",), ("frequency",):
             found = _widened(description, reach, sides)
             before = description if reach == NEAR else _widened(description, reach / 4, sides)

@@ -95,10 +95,10 @@ def _has_aliases(description: Description) -> bool:
 def _likely_layouts(description: Description, matched: float, trials: Trials) -> list[Description]:
     found = [other for other in layouts.other_layouts(description) if trials.affords(other)]
     matches = [trials.match(other) if trials.left > 0 else 0.0 for other in found]
-    if max(matches, default=0) < _GOOD_MATCH and trials.left > 0:
-        if turned := layouts.with_symbol_phases(description, trials.match):
-            found.append(turned)
-            matches.append(trials.match(turned))
+    still_unmatched = max(matches, default=0) < _GOOD_MATCH and trials.left > 0
+    if still_unmatched and (turned := layouts.with_symbol_phases(description, trials.match)):
+        found.append(turned)
+        matches.append(trials.match(turned))
     return [found[n] for n in np.argsort(matches)[::-1][:_SHORTLIST] if matches[n] > matched + _BETTER_MATCH]
 
 

@@ -29,7 +29,8 @@ class Budget:
 
     def __init__(self, problem: Problem) -> None:
         geometry = problem.timing.geometry if problem.timing else None
-        self.left = MOST_BLOCKS * ordinary_work(len(problem.pilots), *problem.y.shape, geometry)
+        length, dimensions = problem.y.shape
+        self.left = MOST_BLOCKS * ordinary_work(len(problem.pilots), length, dimensions, geometry)
         self._time_limit = problem.time_limit
 
     def allows(self, work: float = 0.0) -> bool:
