@@ -181,9 +181,9 @@ class Receiver:
             return cell.state().check(blocks, progress)
 
     def describe(self) -> dict[str, Any]:
-        """The cell's sizes, waveform and options, the ids of its `ues`, its open window, and its `notes`."""
+        """The cell's sizes, waveform and options, the ids of its `ues`, its window, `notes` and `standing_warning`."""
         found = self._cell.describe()
-        return found | {"notes": found["notes"] + self._cell.model.notes}
+        return found | {"notes": found["notes"] + self._cell.model.notes, "standing_warning": self._cell.model.warning}
 
     @property
     def notes(self) -> list[str]:

@@ -227,6 +227,7 @@ class Cell(CellSummary, Waveform, CellOptions):
     model_config = ConfigDict(extra="ignore")
     block_length: int = Field(description="The rows of a block: pilot_length, or with a sample_rate perhaps more")
     notes: list[str] = Field(description="What to know about the cell as it was given; usually nothing")
+    standing_warning: str | None = Field(description="Which every reply carries; null while the cell fits its traffic")
     ues: list[int] = Field(description="The ids of its UEs")
     window_index: int = Field(description="Of the open window")
     window_blocks: int = Field(description="Counted in the open window, as of about a second ago")

@@ -51,6 +51,10 @@ def version_of(connection: sa.Connection, cell: sa.Row) -> int:
     return connection.scalar(sa.select(backgrounds.c.version).where(backgrounds.c.cell_id == cell.id)) or 0
 
 
+def warning_of(connection: sa.Connection, cell: sa.Row) -> str | None:
+    return connection.scalar(sa.select(backgrounds.c.warning).where(backgrounds.c.cell_id == cell.id))
+
+
 def write(
     connection: sa.Connection,
     cell: sa.Row,

@@ -108,8 +108,10 @@ class Store:
         with self.database.reading() as connection:
             cell = rows.find_cell(connection, name)
             ids = rows.ids_of(connection, cell)
+            warning = backgrounds.warning_of(connection, cell)
         shape = views.Shape(cell.pilot_length, cell.antennas, rows.waveform_of(cell))
-        return {"name": name} | views.cell(shape, rows.options_of(cell), rows.window_of(cell, []), ids, cell.version)
+        found = views.cell(shape, rows.options_of(cell), rows.window_of(cell, []), ids, cell.version)
+        return {"name": name, **found, "standing_warning": warning}
 
     def list_cells(self) -> list[dict[str, Any]]:
         columns = cells.c.name, cells.c.version.label("state_version"), cells.c.pilot_length, cells.c.antennas
