@@ -32,6 +32,18 @@ RULES = {
     # The alternative models, and the choice among them.
     "timing jumps": Rule(_DRIVER, "rivals.timing_jumps,", "", Bound("timing jumps", "errors", 20)),
     "wider delay spread": Rule(_DRIVER, "dispersion.own_delay_spreads,", "", Bound("wide delay spread", "unsure", 8)),
+    "free gains": Rule(
+        _DRIVER,
+        "rivals.free_gains,",
+        "",
+        "test_fair_descriptions.py::test_told_only_gains_it_is_no_worse_than_covariance_ml",
+    ),
+    "white priors": Rule(
+        _RIVALS,
+        "found and _by_gain(problem).any()",
+        "False",
+        "test_fair_descriptions.py::test_told_only_gains_it_is_no_worse_than_covariance_ml",
+    ),
     "other layout": Rule(_DRIVER, "mistakes.other_layout,", "", Bound("conjugated block", "unnamed", 1)),
     "noise level": Rule(_DRIVER, "rivals.noise_level,", "", Bound("low noise", "errors", 4)),
     "block noise": Rule(_DRIVER, "rivals.block_noise,", "", Bound("transmit error", "errors", 20)),
@@ -66,6 +78,9 @@ RULES = {
     "budget": Rule("detection/ep/effort.py", "MOST_BLOCKS = 45", "MOST_BLOCKS = 450", Bound("K=60", "work", 400)),
     # The proposal.
     "faint UEs": Rule(_PROPOSAL, "_FAINT_COST * faint", "0", Bound("heavy tails", "errors", 10)),
+    "heavy tails": Rule(
+        _PROPOSAL, "if model.heavy_tails", "if False", "test_fair_descriptions.py::test_real_valued_echoes_are_no_ues"
+    ),
     "leeway": Rule(_PROPOSAL, "leeway=_leeway(problem)", "leeway=1.0", Bound("300 antennas", "errors", 30)),
     "flat proposal": Rule(
         _PROPOSAL,
@@ -90,6 +105,12 @@ RULES = {
     "ghosts need a loud UE": Rule(_RIVALS, "not fit.whiteness.near_far", "False", Bound("300 antennas", "errors", 30)),
     "sector credit": Rule(_BLOCK_NOISE, "else _SECTOR_CREDIT", "else 0.0", Bound("chains", "errors", 4)),
     "anchored": Rule(_BLOCK_NOISE, "not at_risk.any()", "True", Bound("transmit error, 96 antennas", "errors", 10)),
+    "rough level": Rule(
+        _BLOCK_NOISE,
+        "problem.unit * problem.noise * fit.level",
+        "0.0",
+        "test_noise.py::test_a_loud_ues_transmit_error_raises_no_ghosts",
+    ),
     "few decompositions": Rule(
         _BLOCK_NOISE, "most >= len(problem.pilots)", "True", Bound("weak interferer", "work", 52)
     ),

@@ -148,10 +148,10 @@ def test_consecutive_samples_with_a_delay_and_a_frequency_offset():
     waveform = {"sample_rate": 1e6, "max_delay": 2.5e-6, "max_frequency_offset": 2e4}
     receiver = Receiver(PILOTS, antennas=M, gains=1, noise_variance=1e-3, learn=False, **waveform)
     active, delays, offsets, channels = [4, 20], np.array([0.3, 2.2]), np.array([-1.5e4, 9e3]), gaussian(rng, 2, M)
-    spectra = np.fft.fft(PILOTS[:, active], L + 3, axis=0) * np.exp(
-        -2j * np.pi * np.outer(np.fft.fftfreq(L + 3), delays)
+    lags = np.arange(L + 3)[:, None, None] - np.arange(L)[:, None] - delays
+    signatures = (np.sinc(lags) * PILOTS[:, active]).sum(axis=1) * np.exp(
+        2j * np.pi * np.outer(np.arange(L + 3) / 1e6, offsets)
     )
-    signatures = np.fft.ifft(spectra, axis=0) * np.exp(2j * np.pi * np.outer(np.arange(L + 3) / 1e6, offsets))
     found = receiver.receive(signatures @ channels + 0.03 * gaussian(rng, L + 3, M))
     assert found.active.tolist() == active
     np.testing.assert_allclose(found.delays * 1e6, delays, atol=0.03)

@@ -123,10 +123,17 @@ def is_poor_fit(misfit: float, size: int) -> bool:
 
 
 @either
+def is_smooth(rows: np.ndarray) -> bool:
+    """Whether each is more like the next than rows of noise are."""
+    correlation = (rows[:-1].conj() * rows[1:]).real.sum() / ((rows.conj() * rows).real.sum() + 1e-30)
+    return bool(correlation > max(_SMOOTH, DEVIATIONS / math.sqrt(2 * rows.size)))
+
+
+@either
 def is_unremarkable(fit: Fit) -> bool:
     """Whether a fit of few UEs under the cell's own model, which leaves noise, would get no warning and no ceiling."""
     noise_db = 10 * math.log10(fit.residual_energy / noise_samples(fit) + 1e-30)
-    return abs(noise_db) <= NOISE_DB and not is_poor_fit(misfit_of(fit), fit.residual.size)
+    return not (abs(noise_db) > NOISE_DB or is_poor_fit(misfit_of(fit), fit.residual.size) or is_smooth(fit.residual))
 
 
 def diagnose(detection: Detection, second_opinion: Callable[[Detection], Detection]) -> Diagnosis:
@@ -137,7 +144,7 @@ def diagnose(detection: Detection, second_opinion: Callable[[Detection], Detecti
     odd = signs.load > BUSY or not signs.posterior.whiteness.is_noise
     if odd and not detection.probabilistic and detection.problem.time_limit.allows_more():
         detection = second_opinion(detection)
-    oversampled = _oversampled(signs) if odd or detection.stated else None
+    oversampled = _oversampled(signs) if odd or detection.stated or is_smooth(signs.posterior.residual) else None
     if mistake := oversampled or detection.mistake or _unheard(signs):
         return Diagnosis(signs.misfit, [mistake], min(_ceiling_under(mistake), LOST if signs.swamped else 1.0))
 
@@ -205,9 +212,7 @@ class _Signs:
 def _oversampled(signs: _Signs) -> str | None:
     """Only the residual's quieter directions count, since a tone or a missed UE is smooth along a few."""
     left, singular, _ = np.linalg.svd(signs.posterior.residual, full_matrices=False)
-    quiet = (left * singular)[:, len(singular) // 2 :]
-    correlation = np.vdot(quiet[:-1], quiet[1:]).real / (np.vdot(quiet, quiet).real + 1e-30)
-    if correlation < max(_SMOOTH, DEVIATIONS / math.sqrt(2 * quiet.size)):
+    if not is_smooth((left * singular)[:, len(singular) // 2 :]):
         return None
     return "oversampled: the noise is correlated from row to row; keep one sample per symbol, in the pilots too"
 

@@ -86,6 +86,8 @@ def fit_block_noise(problem: Problem, rows: np.ndarray, budget: Budget) -> Block
         share = transmit_error(channels, fit.evm, len(problem.y)) / fit.level
         model, price = _anchored(model, problem, despread, interferers)
         cost += price
+        # A level that is fitted beside transmit error is too rough to show UEs below it.
+        model = replace(model, faint_gain=max(model.faint_gain, problem.unit * problem.noise * fit.level))
     return BlockNoise(
         problem=replace(problem.under(model), noise=max(problem.noise * fit.level, problem.least_noise)),
         start=_powers(problem, despread.rows, after.whitened(before.unwhitened(despread.channels))),

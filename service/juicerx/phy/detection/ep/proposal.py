@@ -86,8 +86,10 @@ def _doubting_faint_ues(proposal: Proposal) -> Proposal:
     in_the_tails = _in_the_tails(proposal) if model.heavy_tails else np.zeros(len(faint), bool)
     costs = _FAINT_COST * faint + _RULED_OUT * in_the_tails
     problem = replace(problem, prior=problem.prior._replace(widened=problem.prior.widened - costs))
-    confidence = proposal.confidence * ~in_the_tails
-    return replace(proposal, problem=problem, confidence=confidence, doubts_some=bool(np.any(confidence[faint] > 0.5)))
+    likely = proposal.confidence * np.exp(-costs)  # which stands where the check is too dear
+    confidence = likely / (likely + np.maximum(1 - proposal.confidence, np.finfo(float).tiny))
+    doubts_some = bool(np.any(proposal.confidence[faint & ~in_the_tails] > 0.5))
+    return replace(proposal, problem=problem, confidence=confidence, doubts_some=doubts_some)
 
 
 def _in_the_tails(proposal: Proposal) -> np.ndarray:
