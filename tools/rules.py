@@ -77,9 +77,20 @@ RULES = {
     "rough table": Rule(_SEARCH, "_ROUGH = 2.0", "_ROUGH = 1.0", Bound("K=24", "work", 63.5)),
     "budget": Rule("detection/ep/effort.py", "MOST_BLOCKS = 45", "MOST_BLOCKS = 450", Bound("K=60", "work", 400)),
     # The proposal.
-    "faint UEs": Rule(_PROPOSAL, "_FAINT_COST * faint", "0", Bound("heavy tails", "errors", 10)),
+    "faint UEs": Rule(
+        _PROPOSAL, "_FAINT_COST * faint", "0", "test_noise.py::test_a_loud_ues_transmit_error_raises_no_ghosts"
+    ),
     "heavy tails": Rule(
-        _PROPOSAL, "if model.heavy_tails", "if False", "test_fair_descriptions.py::test_real_valued_echoes_are_no_ues"
+        _PROPOSAL,
+        "if model.heavy_tails",
+        "if False",
+        "test_fair_descriptions.py::test_a_faint_ue_is_believed_only_where_the_noise_is_gaussian",
+    ),
+    "divergence": Rule(
+        _PROPOSAL,
+        "_DIVERGED = 1e3",
+        "_DIVERGED = 1e99",
+        "test_fair_descriptions.py::test_echoes_of_changing_power_cannot_make_it_diverge",
     ),
     "leeway": Rule(_PROPOSAL, "leeway=_leeway(problem)", "leeway=1.0", Bound("300 antennas", "errors", 30)),
     "flat proposal": Rule(
@@ -137,12 +148,6 @@ RULES = {
         "detection.transmit_error is None or",
         "True or",
         Bound("transmit error, learning", "warned", 7),
-    ),
-    "missed UEs are no noise": Rule(
-        "learning/noise.py",
-        " or misleading",
-        "",
-        "test_rules.py::test_missed_ues_do_not_make_white_noise_look_coloured",
     ),
     "sure snapshots": Rule(
         _SNAPSHOTS, "confidence[k] > SURE and ", "", "test_rules.py::test_a_doubtful_ue_teaches_nothing"

@@ -39,25 +39,41 @@ def test_each_ue_may_have_a_delay_spread_of_its_own():
 
 def test_told_only_gains_it_is_no_worse_than_covariance_ml():
     rng = np.random.default_rng(0)
-    pilots, paths = random_pilots(rng, 16, 100), gaussian(rng, 100, 2, 32) / np.sqrt(2)
-    blocks = traffic(rng, pilots, lambda on: (gaussian(rng, len(on), 1, 2) @ paths[on])[:, 0], 0.1, 10, 60)
+    pilots, paths = random_pilots(rng, 16, 100), gaussian(rng, 100, 3, 32) / np.sqrt(3)
+    near = 1 / (1 + ((np.arange(32) - rng.uniform(0, 32, (100, 1, 1))) / 6) ** 2)
+    paths *= np.sqrt(near / near.mean(axis=2, keepdims=True))
+    blocks = traffic(rng, pilots, lambda on: (gaussian(rng, len(on), 1, 3) @ paths[on])[:, 0], 0.1, 12, 40)
     fields = {"antennas": 32, "gains": np.ones(100), "noise_variance": 0.1, "learn": False}
     ours, peer = (errors_of(Receiver(pilots, **fields, detector=name), blocks)[0] for name in ("ep", "covariance-ml"))
-    assert ours <= 1.1 * peer + 3  # the two are level, and err on different blocks
+    assert ours <= peer
 
 
-def test_real_valued_echoes_are_no_ues():
-    """Each UE's echoes carry other real symbols through channels of their own, so the noise is improper."""
+@pytest.mark.parametrize("real_echoes", [False, True])
+def test_a_faint_ue_is_believed_only_where_the_noise_is_gaussian(real_echoes):
+    """BPSK's echoes are real numbers along complex channels, so they reach far along some real pilots."""
     rng = np.random.default_rng(0)
-    pilots = rng.choice([-1.0, 1.0], (20, 600)) / np.sqrt(20)
-    channels, echoes = gaussian(rng, 2, 4, 16)
+    sent, echoes = rng.choice([-1.0, 1.0], (1000, 6)), 0.1 * gaussian(rng, 12, 16)
+    symbols = rng.standard_normal((1000, 12)) if real_echoes else gaussian(rng, 1000, 12)
+    blocks = np.split(sent @ gaussian(rng, 6, 16) + symbols @ echoes + 0.01 * gaussian(rng, 1000, 16), 50)
+    pilots = np.hstack(np.split(sent, 50))
+    receiver = Receiver(pilots, antennas=16)
+    receiver.receive_batch(blocks[:40])
+    faint = [y + np.outer(pilots[:, 0], 0.11 * gaussian(rng, 16)) for y in blocks[40:]]
+    heard = sum(0 in reply.active for reply in receiver.receive_batch(faint))
+    assert heard == 0 if real_echoes else heard >= 8
+
+
+def test_echoes_of_changing_power_cannot_make_it_diverge():
+    rng = np.random.default_rng(0)
+    pilots = rng.choice([-1.0, 1.0], (20, 1000)) / np.sqrt(20)
+    channels, echoes = gaussian(rng, 6, 16), gaussian(rng, 8, 16) * np.geomspace(1, 0.2, 8)[:, None]
     blocks = []
-    for on in np.arange(360).reshape(-1, 4):
-        others = 0.1 / np.sqrt(20) * rng.choice([-1.0, 1.0], (20, 4))
+    for on in np.arange(600).reshape(-1, 6):
+        others = 0.3 / np.sqrt(160) * rng.standard_normal((20, 8)) * np.exp(0.5 * rng.standard_normal(8))
         blocks.append((pilots[:, on] @ channels + others @ echoes + 0.005 * gaussian(rng, 20, 16), on))
     receiver = Receiver(pilots, antennas=16)
     errors_of(receiver, blocks[:40])
-    assert errors_of(receiver, blocks[40:])[0] <= 1
+    assert errors_of(receiver, blocks[40:])[0] <= 6
 
 
 def test_a_cold_cell_hears_faint_ues_on_many_antennas():

@@ -34,8 +34,6 @@ _ENOUGH_TRANSMISSIONS = 20  # per antenna, for the mean covariance
 
 _GROSS = 0.7  # rms log-ratio of eigenvalues, 3 dB, from which earlier samples are of another noise
 
-_MOST_MISSED = 0.1  # of the noise: the energy that undecided UEs may be expected to leave in a sample
-
 _AUDIBLE_MODE = 0.3  # of the noise: the power from which a weak row mode is projected out too
 
 _STRIDE = 32  # a settled cell samples one block in this many. At first and after a change it samples them all.
@@ -137,7 +135,7 @@ class Sampler:
             self._blocks += 1
             self._troubled = self._troubled + 1 if offer.troubled else 0
             detection = offer.detection() if wanted else None
-            if detection and (sample := _sample_of(y, detection, background.noise, self._pending[-1:])):
+            if detection and (sample := _sample_of(y, detection, self._pending[-1:])):
                 self._pending = [*self._pending, sample][-capacity(detection.problem.model) :]
                 self._fresh += 1
             return self.due
@@ -160,15 +158,13 @@ class Sampler:
                 self._blocks = 0
 
 
-def _sample_of(y: np.ndarray, detection: Detection, noise: Noise, last: list[NoiseSample]) -> NoiseSample | None:
-    """None if the block does not show its noise. At a low SNR, missed UEs must not make white noise look coloured."""
+def _sample_of(y: np.ndarray, detection: Detection, last: list[NoiseSample]) -> NoiseSample | None:
+    """None if the block does not show its noise."""
     detection = ep.second_opinion(detection)
     problem, confidence = detection.problem, detection.confidence
     rows = (confidence > SURE).nonzero()[0]  # false alarms would absorb the noise that they should show
     powers = problem.model.gains / problem.unit + problem.loadings
-    missed = np.dot(confidence * (confidence <= SURE), powers) / len(y)
-    misleading = missed > _MOST_MISSED * problem.noise and not detection.stated and noise.is_diagonal
-    if len(rows) >= len(y) or not y.any() or misleading:
+    if len(rows) >= len(y) or not y.any():
         return None
     pilots = problem.pilots[rows]
     if problem.row_modes is not None:

@@ -49,10 +49,6 @@ class Noise:
         return [] if self.covariance is None else np.flatnonzero(self.covariance.diagonal() == 0).tolist()
 
     @property
-    def is_diagonal(self) -> bool:
-        return self.covariance is None or int(np.count_nonzero(self.covariance)) <= len(self.covariance)
-
-    @property
     def variance(self) -> float | None:
         """The mean over the live antennas."""
         if self.covariance is None:

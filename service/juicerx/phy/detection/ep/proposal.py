@@ -17,6 +17,7 @@ from juicerx.phy.model.problem import PAPER_ANTENNAS, Problem
 _FAINT_COST = 15.0
 _TAIL_REACH = 30.0  # times the noise. Where its tails are known to be heavy, a faint UE below this counts as noise.
 _RULED_OUT = 1e6  # nats
+_DIVERGED = 1e3  # times the whole block's energy: a UE that loud only cancels others like it
 _FLAT = 0.2  # of the noise: the most power in any UE's weak row modes that the proposal may ignore
 _NO_GUESS = np.zeros(0)
 
@@ -38,10 +39,10 @@ def propose(problem: Problem, effort: Effort, most_interferers: int = 0, start: 
     else:
         found, placed = propagate_flat(problem.arrays(), problem.prior, settings, None), problem
     noise_unresolved = not problem.noise_known and found.noise < 2 * settings.least_noise
-    if problem.single and (noise_unresolved or _has_overflowed(found)):
+    if problem.single and (noise_unresolved or _has_diverged(found, problem)):
         effort.budget.pay(CALL + found.work)
         return propose(problem.in_double_precision(), effort, most_interferers, start)
-    return proposal_of(found, problem if _has_overflowed(found) else placed, effort)
+    return proposal_of(found, problem if _has_diverged(found, problem) else placed, effort)
 
 
 def settings_for(
@@ -60,15 +61,16 @@ def settings_for(
 
 def proposal_of(found: Outcome, problem: Problem, effort: Effort) -> Proposal:
     effort.budget.pay(CALL + found.work)
-    if _has_overflowed(found):
+    if _has_diverged(found, problem):
         return Proposal(problem, np.zeros(len(problem.pilots)), found.iterations, False)
     fitted = replace(problem, noise=found.noise, loadings=found.loadings)
     proposal = Proposal(fitted, most_confident(found.probabilities), found.iterations, found.converged)
     return _doubting_faint_ues(proposal) if problem.model.faint_gain else proposal
 
 
-def _has_overflowed(found: Outcome) -> bool:
-    return not math.isfinite(found.noise + found.probabilities.dot(found.probabilities))
+def _has_diverged(found: Outcome, problem: Problem) -> bool:
+    finite = math.isfinite(found.noise + found.probabilities.dot(found.probabilities))
+    return not (finite and found.loadings.max(initial=0) < _DIVERGED * max(problem.signal, found.noise))
 
 
 def _leeway(problem: Problem) -> float:
