@@ -2,6 +2,7 @@
 
 import itertools
 import reprlib
+from contextlib import suppress
 from numbers import Integral
 from typing import Any
 
@@ -69,6 +70,27 @@ def _with_unit_axes(found: np.ndarray, sizes: tuple[int | None, ...]) -> np.ndar
 
 def _fits(shape: tuple[int, ...], sizes: tuple[int | None, ...]) -> bool:
     return len(shape) == len(sizes) and all(0 < got == (size or got) for got, size in zip(shape, sizes, strict=True))
+
+
+def coordinates(field: str, value: Any, axes: Axes) -> list[float]:
+    """Real numbers along one axis."""
+    found = array(field, numbers(field, value).squeeze(), axes)
+    if found.imag.any():
+        raise InvalidInput(field, "got complex numbers; expected real ones")
+    return found.real.tolist()
+
+
+def bits(field: str, value: Any, axes: Axes) -> np.ndarray:
+    """Zeros and ones, or booleans."""
+    if isinstance(value, str | bytes):
+        raise InvalidInput(field, f"got {show(value)}; expected zeros and ones, as np.unpackbits gives them")
+    with suppress(ValueError):  # `array` names what is wrong
+        value = np.asarray(value)
+        value = value.astype(np.uint8) if value.dtype == bool else value
+    found = array(field, value, axes)
+    for entry in found[(found != 0) & (found != 1)][:1]:
+        raise InvalidInput(field, f"got {np.real_if_close(entry):g}; expected only zeros and ones")
+    return found.real.astype(np.uint8)
 
 
 def pilots(field: str, value: ArrayLike, axes: Axes) -> np.ndarray:
