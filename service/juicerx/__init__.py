@@ -10,6 +10,8 @@ from juicerx.errors import InvalidInput
 
 if TYPE_CHECKING:
     from juicerx.phy.estimation.standalone import joint_mmse, least_squares
+    from juicerx.phy.model.code import Code
+    from juicerx.phy.packets.transmitter import packet_symbols
     from juicerx.phy.reception import Estimate, Reception
     from juicerx.phy.report import CheckReport
     from juicerx.prach.cell import prach_cell
@@ -19,22 +21,26 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CheckReport",
+    "Code",
     "Estimate",
     "InvalidInput",
     "Receiver",
     "Reception",
     "joint_mmse",
     "least_squares",
+    "packet_symbols",
     "prach_cell",
 ]
 
 _HOMES = {
     "CheckReport": "phy.report",
+    "Code": "phy.model.code",
     "Estimate": "phy.reception",
     "Reception": "phy.reception",
     "Receiver": "receiver",
     "joint_mmse": "phy.estimation.standalone",
     "least_squares": "phy.estimation.standalone",
+    "packet_symbols": "phy.packets.transmitter",
     "prach_cell": "prach.cell",
 }
 

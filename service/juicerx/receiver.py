@@ -21,6 +21,7 @@ from juicerx.phy import warmup
 from juicerx.phy.kernels.threads import one_blas_thread
 from juicerx.phy.learning.training import trained
 from juicerx.phy.model import checks
+from juicerx.phy.model.code import Code
 from juicerx.phy.model.noise import Noise, checked_covariance
 from juicerx.phy.model.rates import checked_rates
 from juicerx.phy.model.ues import LARGEST_UE
@@ -47,6 +48,12 @@ class Receiver:
     min_delay, max_delay: in seconds, and 0 if not given; a UE arrives between them, and is early at a negative delay
     max_frequency_offset: in Hz, either way
     delay_spread:       rms, in seconds, of UEs whose own is not yet learned; found from traffic if not given
+    data_length:        D, the data symbols that follow each UE's pilot through the same channel
+    modulation:         of those: "bpsk", "qpsk", "16qam" or "64qam"; "qpsk" if not given
+    payload_bits:       of a packet in 5G's polar code, as `packet_symbols` makes it; without it there is no code
+    scrambling_id:      which sets the packets' scrambling together with each UE's id; 0 if not given
+    data_amplitude:     the rms of a data symbol, in the pilots' units; that of the UE's pilot symbols if not given
+    data_frequencies, data_times: (D,) each, beside frequencies and times
     activity_rate:      the share of UEs active in a block, or (N,), each UE's probability; estimated if not given
     min_confidence:     a UE is reported above it: lower for fewer misses, higher for fewer false alarms
     window, learn:      tau_s in blocks, and whether to learn the noise and the covariances from traffic
@@ -80,6 +87,13 @@ class Receiver:
         max_delay: float | None = None,
         max_frequency_offset: float | None = None,
         delay_spread: float | None = None,
+        data_length: int | None = None,
+        modulation: str | None = None,
+        payload_bits: int | None = None,
+        scrambling_id: int | None = None,
+        data_amplitude: float | None = None,
+        data_frequencies: ArrayLike | None = None,
+        data_times: ArrayLike | None = None,
         activity_rate: ArrayLike | None = None,
         min_confidence: float = 0.5,
         window: int = 1000,
@@ -116,6 +130,13 @@ class Receiver:
             max_delay=max_delay,
             max_frequency_offset=max_frequency_offset,
             delay_spread=delay_spread,
+            data_length=data_length,
+            modulation=modulation,
+            payload_bits=payload_bits,
+            scrambling_id=scrambling_id,
+            data_amplitude=data_amplitude,
+            data_frequencies=data_frequencies,
+            data_times=data_times,
         )
         warmup.compile_ahead()
         with one_blas_thread:
@@ -125,6 +146,7 @@ class Receiver:
         self,
         y: ArrayLike,
         *,
+        data: ArrayLike | None = None,
         index: int | None = None,
         noise_variance: float | None = None,
         activity_rate: ArrayLike | None = None,
@@ -132,11 +154,16 @@ class Receiver:
         estimator: str | None = None,
         responses: bool | None = None,
         scores: bool | None = None,
+        llrs: bool | None = None,
+        code: Code | None = None,
     ) -> Reception:
         """Answer one block of shape (block_length, M). Without an `index`, it follows the block before.
 
         The other keywords apply to this block only. `responses` asks for each active UE's channel on each row, and
         `scores` for every UE's confidence. Those, and an `activity_rate` of N numbers, are in order of id.
+
+        `data` are the (data_length, M) rows after those of `y`. With them, the reply has the packets, and rests on the
+        data too. `llrs` asks for their soft bits, and `code` takes the place of the polar code.
         """
         arrived_at = time.perf_counter()
         own = {
@@ -146,15 +173,21 @@ class Receiver:
             "estimator": estimator,
             "responses": responses,
             "scores": scores,
+            "llrs": llrs,
+            "code": code,
         }
         block = checks.array("y", y, self._cell.model.block_axes)
+        rows = self._cell.model.checked_data(data)
         index = None if index is None else checks.integer("index", index, 0, LARGEST_INDEX)
         with one_blas_thread:
-            return self._cell.receive(block, index, own, arrived_at)
+            return self._cell.receive(block, rows, index, own, arrived_at)
 
-    def receive_batch(self, y: ArrayLike, *, index: int | None = None, **overrides: Any) -> list[Reception]:
-        """Consecutive blocks, (T, block_length, M), from `index` on. If one is unusable, none is taken."""
+    def receive_batch(
+        self, y: ArrayLike, *, data: ArrayLike | None = None, index: int | None = None, **overrides: Any
+    ) -> list[Reception]:
+        """Consecutive blocks, (T, block_length, M), and their `data`. If one is unusable, none is taken."""
         blocks = checks.array("y", y, {"blocks": None} | self._cell.model.block_axes)
+        rows = self._cell.model.checked_data(data, len(blocks))
         first = None if index is None else checks.integer("index", index, 0, LARGEST_INDEX + 1 - len(blocks))
         for name in overrides.keys() - set(PER_BLOCK):
             raise TypeError(f"receive_batch() got an unexpected keyword argument {name!r}")
@@ -163,7 +196,8 @@ class Receiver:
         with one_blas_thread:
             for number, block in enumerate(blocks):
                 index, place = None if first is None else first + number, partial(backlog.take, number)
-                receptions.append(self._cell.receive(block, index, overrides, time.perf_counter(), place))
+                own_rows = None if rows is None else rows[number]
+                receptions.append(self._cell.receive(block, own_rows, index, overrides, time.perf_counter(), place))
         return receptions
 
     def check(self, blocks: ArrayLike, *, progress: Callable[[float], None] | None = None) -> CheckReport:

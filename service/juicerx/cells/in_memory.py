@@ -50,18 +50,27 @@ class CellInMemory:
         return self.learner.model
 
     def receive(
-        self, y: np.ndarray, index: int | None, own: Mapping[str, Any], arrived_at: float, place: Place | None = None
+        self,
+        y: np.ndarray,
+        data: np.ndarray | None,
+        index: int | None,
+        own: Mapping[str, Any],
+        arrived_at: float,
+        place: Place | None = None,
     ) -> Reception:
         options = self._block_options.overridden(own, self.model.every_id)
         options.check_for(self.model.geometry)
+        options.check_with(self.model, data)
+        y, data = self.model.split(y, data)
         counts = options.learn and self._admit(index, y)
-        attempt = place(self.model, options).attempt if place else None
-        result = pipeline.receive(self.model, options, y, time_limit(options.deadline_ms, arrived_at), attempt)
+        attempt = place(self.model, options).attempt if place and data is None else None
+        limit = time_limit(options.deadline_ms, arrived_at)
+        result = pipeline.receive(self.model, options, y, limit, attempt, data)
         if (counts or not options.learn) and self._watch.note(y, result.impression, self.model.warning):
             self._review_fit()
         if counts and result.observation:
             self.learner.note_channels(result.observation)
-        if counts and result.offer and self.learner.note_noise(y, result.offer):
+        if counts and result.offer and self.learner.note_noise(result.offer):
             self._noise_stamp = self._now()
             self._take_options(self.options)
         return result.reception

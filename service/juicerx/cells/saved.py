@@ -85,7 +85,7 @@ def _state(header: dict[str, Any], arrays: Arrays) -> CellState:
     antennas = checks.integer("antennas", header["antennas"], 1, MOST_ANTENNAS)
     pilot_length = checks.integer("pilot_length", header["pilot_length"], 1, LONGEST_PILOT)
     waveform = Waveform.checked(SimpleNamespace(**header["waveform"]), pilot_length)
-    block_length = waveform.rows(pilot_length)
+    block_length = waveform.pilot_rows(pilot_length)
     ids = {checks.integer("ue", about["id"], 0, LARGEST_UE): about for about in header["ues"]}
     if len(ids) != len(header["ues"]):
         raise InvalidInput("ues", "got an id twice; expected each once")

@@ -13,6 +13,7 @@ from juicerx.cells.views import Shape
 from juicerx.errors import NotFound, Unavailable
 from juicerx.phy.learning.noise import Background
 from juicerx.phy.model.cell import Model
+from juicerx.phy.model.frame import Frame
 from juicerx.phy.options import Options
 
 _LOCKS = 64  # shared by all cells, so their number is bounded; enough that two refreshes seldom share one
@@ -101,5 +102,4 @@ class Snapshots:
 
 
 def _empty_model(cell: sa.Row, background: Background) -> Model:
-    block_length = rows.waveform_of(cell).rows(cell.pilot_length)
-    return background.empty_model(block_length, cell.antennas, rows.geometry_of(cell))
+    return background.empty_model(Frame(rows.waveform_of(cell), cell.pilot_length), cell.antennas)

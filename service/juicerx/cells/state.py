@@ -13,6 +13,7 @@ from juicerx.phy.learning.memory import Memory
 from juicerx.phy.learning.noise import Background, Sampled
 from juicerx.phy.learning.residuals import NoiseSample
 from juicerx.phy.model.cell import Model
+from juicerx.phy.model.frame import Frame
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.ues import Ue
 from juicerx.phy.model.waveform import Waveform
@@ -61,15 +62,15 @@ class CellState:
         )
 
     @property
-    def block_length(self) -> int:
-        return self.waveform.rows(self.pilot_length)
+    def frame(self) -> Frame:
+        return Frame(self.waveform, self.pilot_length)
 
     @property
     def geometry(self) -> Geometry | None:
         return Geometry.of(self.waveform, self.pilot_length)
 
     def model(self) -> Model:
-        return self.background.empty_model(self.block_length, self.antennas, self.geometry).changed(self.ues)
+        return self.background.empty_model(self.frame, self.antennas).changed(self.ues)
 
     def check(self, blocks: ArrayLike, progress: Callable[[float], None] | None = None) -> CheckReport:
         """`blocks` are unchecked. `progress` is told the share that is done."""

@@ -102,7 +102,7 @@ class Station:
             self._recorder.wake()
         if not numbered.repeated and buffer.watch.note(y, impression, snapshot.model.warning):
             self._noise_learner.wake()
-        if offer and not numbered.repeated and buffer.sampler.offer(y, offer, snapshot.background):
+        if offer and not numbered.repeated and buffer.sampler.offer(offer, snapshot.background):
             self._noise_learner.wake()
         return Reply(
             index=numbered.block_index,

@@ -16,7 +16,7 @@ from juicerx.phy.learning.residuals import pack_samples, unpack_samples
 
 def size_of(state: CellState) -> Size:
     gain_only = sum(ue.source == "gain" for ue in state.ues.values())
-    return Size(len(state.ues), gain_only, state.pilot_length, state.antennas, state.geometry, state.block_length)
+    return Size(len(state.ues), gain_only, state.pilot_length, state.antennas, state.geometry, state.frame.pilot_rows)
 
 
 def insert(connection: sa.Connection, name: str, version: int, state: CellState) -> None:
@@ -72,6 +72,6 @@ def read(connection: sa.Connection, name: str) -> CellState:
         background=backgrounds.read(connection, cell).background,
         noise_stamp=backgrounds.stamp_of(connection, cell),
         memory=rows.memory_of(members),
-        history=unpack_samples(history, waveform.rows(cell.pilot_length), cell.antennas),
+        history=unpack_samples(history, waveform.pilot_rows(cell.pilot_length), cell.antennas),
         window=window,
     )

@@ -207,7 +207,7 @@ def _answer(problem: Arrays, outcome: Outcome, cell: _Cell, found: _Answers, num
     found.reals[number, 1] = misfit_of(fit)
 
     if cell.learn and active:
-        seen = trusted(despread(problem.y, system.pilots, np.zeros(active)), confidence, scales, 1.0)
+        seen = trusted(despread(problem.y, system.pilots, np.zeros(active)), confidence, scales)
         for k, place in enumerate(seen.ues):
             found.ids[number, 1, k] = cell.ids[rows[place]]
             found.numbers[number, 2, k] = seen.noise[k]

@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from juicerx.errors import InvalidInput
 from juicerx.phy.detection.registry import DETECTORS, WITH_OFFSETS, check_hyperparameters
 from juicerx.phy.estimation.channels import ESTIMATORS
 from juicerx.phy.model import checks
+from juicerx.phy.model.cell import Model
+from juicerx.phy.model.code import Code, checked_code
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.noise import Noise, Variance, checked_variance
 from juicerx.phy.model.prior import Rates
@@ -18,7 +21,8 @@ from juicerx.phy.model.rates import UeRates, checked_rates
 LONGEST_WINDOW = 10**9
 LARGEST_INDEX = 2**53 - 1  # the last integer that JSON and MATLAB carry exactly
 _DEADLINES_MS = (1e-6, 1e9)  # from one that no block meets to one that every block does
-_OF_ONE_BLOCK = "responses", "scores"
+_WISHES = "responses", "scores", "llrs"
+_OF_ONE_BLOCK = *_WISHES, "code"
 PER_BLOCK = "noise_variance", "activity_rate", "detector", "estimator", *_OF_ONE_BLOCK  # what a block may bring
 
 
@@ -36,10 +40,12 @@ class Options:
     # For one block only.
     responses: bool = False
     scores: bool = False
+    llrs: bool = False
+    code: Code | None = None  # in place of the cell's
 
     def __post_init__(self) -> None:
         plain = vars(self)
-        for name in "learn", *_OF_ONE_BLOCK:
+        for name in "learn", *_WISHES:
             plain[name] = checks.flag(name, plain[name])
         plain["detector"] = checks.choice("detector", self.detector, DETECTORS)
         plain["estimator"] = checks.choice("estimator", self.estimator, ESTIMATORS)
@@ -50,6 +56,8 @@ class Options:
             plain["noise_variance"] = checked_variance(self.noise_variance)
         if self.activity_rate is not None:
             plain["activity_rate"] = checked_rates(self.activity_rate)
+        if self.code is not None:
+            checked_code(self.code)
         if self.deadline_ms is not None:
             plain["deadline_ms"] = checks.number("deadline_ms", self.deadline_ms, *_DEADLINES_MS)
 
@@ -113,3 +121,10 @@ class Options:
             raise InvalidInput("detector", f"got {got}; expected {' or '.join(WITH_OFFSETS)}")
         if self.responses and geometry.sampled:
             raise InvalidInput("responses", "got true for a cell with a sample_rate; expected an OFDM grid")
+
+    def check_with(self, model: Model, data: np.ndarray | None) -> None:
+        """For one block, whose `data` have been checked."""
+        if data is None and (self.llrs or self.code):
+            raise InvalidInput("llrs" if self.llrs else "code", "got it for a block without data; expected data too")
+        if self.code and model.frame:
+            self.code.checked(model.frame.waveform.coded_bits)

@@ -4,10 +4,12 @@
 
 In a synchronised cell every row of H_i is the same x_i. Delays and frequency offsets make T_i another matrix of low
 rank. The block is whitened against Sigma, the active UEs are detected, the result is diagnosed, their channels are
-estimated, and what the block shows of R_i, T_i and Sigma is noted for learning. `decided` does all that in one
-compiled call, for the blocks that leave no doubt.
+estimated, and what the block shows of R_i, T_i and Sigma is noted for learning. Where data follow the pilots,
+`packets` decodes them, and revises who was active and their channels. `decided` answers a block of pilots that leaves
+no doubt in one compiled call.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -29,9 +31,14 @@ from juicerx.phy.model.cell import Model
 from juicerx.phy.model.problem import Problem
 from juicerx.phy.model.time_limit import CUT_SHORT, NO_LIMIT, TimeLimit
 from juicerx.phy.options import Options
+from juicerx.phy.packets import lessons
+from juicerx.phy.packets.answer import answer_with_packets, no_packets
+from juicerx.phy.packets.block import Block
+from juicerx.phy.packets.loop import Loop
 from juicerx.phy.reception import Reception
 
 _NO_SIGNAL = "no signal: every sample is zero; is the radio running?"
+_SETTLED_BY_PACKETS = "overload", "shared pilot", "poor fit"  # doubts about who sent
 
 
 class Result(NamedTuple):
@@ -42,18 +49,26 @@ class Result(NamedTuple):
 
 
 def receive(
-    model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit = NO_LIMIT, attempt: Attempt | None = None
+    model: Model,
+    options: Options,
+    y: np.ndarray,
+    time_limit: TimeLimit = NO_LIMIT,
+    attempt: Attempt | None = None,
+    data: np.ndarray | None = None,
 ) -> Result:
-    """Without a time limit, the result depends on the first three arguments alone. `y` has been through `checks.array`.
+    """Without a time limit, the result depends on the model, the options and the samples alone.
 
-    `attempt` is what `decided` has made of this block, if that has been done together with others.
+    `y` and `data` have been checked, and have been through `Model.split`. `attempt` is what `decided` has made of this
+    block, if that has been done together with others.
     """
-    outcome, reception, observation = attempt or decided.attempts(model, options, y[None])[0]
+    if attempt is None or data is not None:
+        attempt = decided.attempts(model, options, y[None])[0] if data is None else Attempt()
+    outcome, reception, observation = attempt
     if reception:
-        offer = Offer(False, partial(detect, model, options, y, outcome=outcome)) if options.learn else None
+        offer = Offer(False, lambda: (y, detect(model, options, y, outcome=outcome))) if options.learn else None
         return Result(reception, offer, observation, FITTING if len(reception.active) else None)
     if not y.any():
-        return Result(nobody(model, options, _NO_SIGNAL), None, None)
+        return Result(nobody(model, options, _NO_SIGNAL, with_data=data is not None), None, None)
     faults = antennas.faults_of(y)
     model = model.without_antennas(faults.dead, time_limit)
 
@@ -61,22 +76,54 @@ def receive(
 
     diagnosis = diagnose(detection, ep.second_opinion)
     diagnosis.warnings += antennas.warnings(y, faults, detection)
-    decision = within_capacity(detection)
-    if model.geometry or model.pilot_groups is not None:
-        decision, warnings = shared_pilots.split(decision, model)
-        diagnosis.warnings += warnings
+    decision, warnings = _decision(detection, model)
+    diagnosis.warnings += warnings
+
+    loop = None
+    if data is not None:
+        loop = _delivery(
+            decision if diagnosis.under(model.warning).ceiling else _nobody_in(decision), model, options, data
+        )
+        diagnosis = diagnosis.without(_SETTLED_BY_PACKETS) if loop.explains_all else diagnosis
     if time_limit.cut_short:
         diagnosis.warnings.append(CUT_SHORT)
 
     impression = impression_of(detection, diagnosis) if options.learn or model.warning else None
     diagnosis = diagnosis.under(model.warning)
 
-    reception = answer(diagnosis.capped(decision), options, diagnosis)
+    if loop:
+        reception = answer_with_packets(loop, options, diagnosis)
+    else:
+        reception = answer(diagnosis.capped(decision), options, diagnosis)
 
     if not (options.learn and diagnosis.ceiling):
         return Result(reception, None, None, impression)
-    offer = None if misdescribes(model.warning) else Offer(bool(detection.stated), lambda: detection)
-    return Result(reception, offer, observe(decision), impression)
+    solved = partial(lessons.thinned, loop) if loop and lessons.hides_the_noise(loop) else lambda: (y, detection)
+    offer = None if misdescribes(model.warning) else Offer(bool(detection.stated), solved)
+    observation = lessons.observe_packets(loop) if loop and loop.ues.delivered.any() else observe(decision)
+    return Result(reception, offer, observation, impression)
+
+
+def _decision(detection: Detection, model: Model) -> tuple[Detection, list[str]]:
+    """From a detection on `model.merged` to the cell's own UEs, with any warning about shared pilots."""
+    decision = within_capacity(detection)
+    return shared_pilots.split(decision, model) if model.geometry or model.pilot_groups is not None else (decision, [])
+
+
+def _nobody_in(detection: Detection) -> Detection:
+    return replace(detection, confidence=np.zeros(len(detection.confidence)))
+
+
+def _delivery(decision: Detection, model: Model, options: Options, data: np.ndarray) -> Loop:
+    """Any detector may start the loop. `ep` looks for the UEs that it has missed."""
+
+    def detect_again(y: np.ndarray) -> Detection:
+        found = detect(model.merged, replace(options, detector="ep"), y, decision.problem.time_limit)
+        return _decision(found, model)[0]
+
+    loop = Loop(Block.of(decision.problem, data, options.code), decision, options.min_confidence)
+    loop.run(detect_again)
+    return loop
 
 
 def detect(
@@ -112,7 +159,7 @@ def answer(detection: Detection, options: Options, diagnosis: Diagnosis | None =
     )
 
 
-def nobody(model: Model, options: Options, warning: str, converged: bool = True) -> Reception:
+def nobody(model: Model, options: Options, warning: str, converged: bool = True, with_data: bool = False) -> Reception:
     """The answer to a block that is not solved. It has the members of any other answer of its cell."""
     axes = model.geometry.axes if model.geometry else []
     return Reception(
@@ -128,6 +175,7 @@ def nobody(model: Model, options: Options, warning: str, converged: bool = True)
         responses=np.empty((0, model.pilot_length, model.antennas), complex) if options.responses else None,
         scores=model.for_every_ue(np.zeros(len(model.ids))) if options.scores else None,
         **{f"{axis.name}s": np.empty(0) for axis in axes if axis.high > axis.low},
+        **(no_packets(model.frame, options) if with_data and model.frame else {}),
     )
 
 

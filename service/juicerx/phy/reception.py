@@ -45,6 +45,12 @@ class Reception(Estimate):
     delays:            (K,), in seconds: the centre of each UE's delay profile
     frequency_offsets: (K,), in Hz
     responses:         (K, pilot_length, antennas), each UE's channel on each row; only if the block asked for it
+
+    A block with `data` has these too, and all the rest then rests on its data as well:
+
+    delivered: (K,), whether each UE's packet was decoded and verified; None without a code
+    payloads:  (K, payload_bits), zeros and ones; all zeros where nothing was delivered; None without a code
+    llrs:      (K, coded bits), descrambled, as log(P(0) / P(1)); only if the block asked for them
     """
 
     active: np.ndarray
@@ -58,3 +64,6 @@ class Reception(Estimate):
     frequency_offsets: np.ndarray | None = field(default=None, kw_only=True)
     responses: np.ndarray | None = field(default=None, kw_only=True)
     scores: np.ndarray | None = field(default=None, kw_only=True)
+    delivered: np.ndarray | None = field(default=None, kw_only=True)
+    payloads: np.ndarray | None = field(default=None, kw_only=True)
+    llrs: np.ndarray | None = field(default=None, kw_only=True)

@@ -34,6 +34,13 @@ class CellInput:
     max_delay: float | None = None
     max_frequency_offset: float | None = None
     delay_spread: float | None = None
+    data_length: int | None = None
+    modulation: str | None = None
+    payload_bits: int | None = None
+    scrambling_id: int | None = None
+    data_amplitude: float | None = None
+    data_frequencies: ArrayLike | None = None
+    data_times: ArrayLike | None = None
 
 
 @dataclass(frozen=True)

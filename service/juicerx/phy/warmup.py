@@ -27,12 +27,14 @@ from juicerx.phy.learning.residuals import NoiseSample
 from juicerx.phy.learning.snapshots import Observation, observe
 from juicerx.phy.learning.training import trained
 from juicerx.phy.model.cell import Model
+from juicerx.phy.model.frame import Frame
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.problem import Problem
 from juicerx.phy.model.ues import Ue
 from juicerx.phy.model.waveform import Waveform
 from juicerx.phy.model.whitening import Whitener
 from juicerx.phy.options import Options
+from juicerx.phy.packets.transmitter import packet_symbols
 from juicerx.phy.pipeline import answer, receive
 
 _SINGLE, _DOUBLE = 1e-2, 1e-6  # noise variances that call for each precision
@@ -73,6 +75,9 @@ def warm_up(detectors: Collection[str] | None = None) -> None:
         NoiseSample(example.y, example.model.pilots[:2], 2).despread()
         iterative_posterior(example.problem, np.arange(2))
         trained(Ue(example.ues[0].pilot), None, 8, example.channels, 0.0)
+    packets = Frame(Waveform(data_length=16, payload_bits=20), 8)
+    data = np.outer(packet_symbols(0, np.zeros(20), data_length=16), examples[0].channels[0])
+    receive(replace(examples[0].model, frame=packets), examples[0].options, examples[0].y, data=data)
     ones = np.ones(8)
     missing_entries(Observation(np.arange(8), examples[0].y, ones, ones, ones), [*examples[0].ues.values()], np.eye(8))
     for example in examples:

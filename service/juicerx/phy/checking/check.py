@@ -89,7 +89,7 @@ def _fitted_to_shape(stated: Description, blocks: ArrayLike) -> tuple[Descriptio
     """The blocks that are used, and a description that takes their shape, which may itself show a mistake."""
     given = checks.numbers("y", blocks)
     given = given[None] if given.ndim == 2 else given[:MOST_CHECKED] if given.ndim else given
-    rows, antennas = stated.base.pilot_length, stated.base.antennas
+    rows, antennas = stated.waveform.rows(stated.pilot_length), stated.base.antennas
     found, axes = stated, stated.base.block_axes
     if given.ndim == 3 and given.shape[1:] != (rows, antennas):
         length = given.shape[1]

@@ -8,6 +8,7 @@ import numpy as np
 
 from juicerx.phy.kernels.records import SHARED
 from juicerx.phy.model.cell import Model
+from juicerx.phy.model.frame import Frame
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.waveform import Waveform
 
@@ -45,7 +46,7 @@ class Description:
     @cached_property
     def model(self) -> Model:
         """Learned timings and a learned noise level are left out, since they may rest on the mistake."""
-        base, rows = self.base, self.waveform.rows(self.pilot_length)
+        base, rows = self.base, self.waveform.pilot_rows(self.pilot_length)
         pilots = np.pad(self.pilots[np.isin(base.every_id, base.ids)], ((0, 0), (0, rows - self.pilot_length)))
         norms = np.maximum(np.linalg.norm(pilots, axis=1), np.finfo(float).tiny)
         return replace(
@@ -56,12 +57,13 @@ class Description:
             variances=self.power * base.variances * (norms / base.norms)[:, None] ** 2,
             timings=np.full_like(base.timings, np.nan),
             geometry=self.geometry,
+            frame=Frame(self.waveform, self.pilot_length),
             learned_noise=None,
             warning=None,
         )
 
     def block(self, y: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(y.T) if self.transposed else y
+        return np.ascontiguousarray(y.T if self.transposed else y)[: self.waveform.pilot_rows(self.pilot_length)]
 
     def without(self, mistake: Mistake, **changes: Any) -> "Description":
         return replace(self, mistakes=(*self.mistakes, mistake), **changes)

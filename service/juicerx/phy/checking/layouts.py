@@ -21,7 +21,7 @@ def other_layouts(description: Description) -> Iterator[Description]:
     yield description.without(CONJUGATED_PILOTS, pilots=pilots.conj())
     if len(pilots) == description.pilot_length:
         yield description.without(_TRANSPOSED_PILOTS, pilots=pilots.T)
-    if waveform.rows(description.pilot_length) == description.base.antennas:
+    if waveform.rows(description.pilot_length) == description.base.pilot_length == description.base.antennas:
         yield description.without(TRANSPOSED_BLOCKS, transposed=not description.transposed)
     for how, order in _orders(description).items():
         wrong = f"in another order than the blocks' rows ({how})"

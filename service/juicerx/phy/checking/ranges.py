@@ -121,7 +121,8 @@ def _in_other_frequencies(found: Description, stated: Waveform) -> Description |
         first, last = sorted([(low + slack) / factor, (high - slack) / factor])
         if earliest <= first and last <= latest:
             ranges = {"min_delay": stated.min_delay, "max_delay": stated.max_delay}
-            other = found.on_waveform(frequencies=(factor * frequencies).tolist(), **ranges)
+            data = stated.data_frequencies and [factor * frequency for frequency in stated.data_frequencies]
+            other = found.on_waveform(frequencies=(factor * frequencies).tolist(), data_frequencies=data, **ranges)
             return other.without(Mistake("offsets", text))
     return None
 

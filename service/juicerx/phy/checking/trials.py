@@ -84,7 +84,7 @@ class Trials:
 def work_of(description: Description) -> float:
     """Of one ordinary block."""
     base = description.base
-    rows = description.waveform.rows(description.pilot_length)
+    rows = description.waveform.pilot_rows(description.pilot_length)
     return ordinary_work(len(base.ids), rows, base.whitener.dimensions, description.geometry)
 
 

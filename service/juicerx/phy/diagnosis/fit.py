@@ -1,7 +1,7 @@
 """How well the cell's model explains a block, what to tell the user when it does not, and how sure a reply may be."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -74,6 +74,10 @@ class Diagnosis:
             return self
         kept = [warning for warning in self.warnings if kind_of(warning) in _NO_SYMPTOMS]
         return replace(self, warnings=[standing, *kept], ceiling=min(self.ceiling, _ceiling_under(standing)))
+
+    def without(self, kinds: Collection[str]) -> "Diagnosis":
+        """Once something better than the pilots has shown that these warnings do not apply, and no cap."""
+        return Diagnosis(self.misfit, [warning for warning in self.warnings if kind_of(warning) not in kinds])
 
     def capped(self, detection: Detection) -> Detection:
         if not self.doubt and self.ceiling == 1:

@@ -100,21 +100,26 @@ def _with_coloured_loadings(problem: Problem, rows: np.ndarray, loaded: np.ndarr
 
 
 def _mmse(model: Model, posterior: Posterior) -> Estimate:
-    """In the user's coordinates, where the error variance is the mean per antenna."""
-    fit = posterior.row_fit
+    """In the user's coordinates."""
+    fit, count = posterior.row_fit, len(posterior.rows)
+    if model.whitener.backward is None:
+        return Estimate(fit.channels, fit.error_variance)
+    by_ue = fit.mode_errors.reshape(count, len(fit.channels) // max(count, 1), model.whitener.dimensions)
+    return Estimate(model.whitener.unwhitened(fit.channels), unwhitened_errors(model, posterior.rows, by_ue).ravel())
+
+
+def unwhitened_errors(model: Model, rows: np.ndarray, mode_errors: np.ndarray) -> np.ndarray:
+    """From those of each mode, (K, Q, D), to the mean per antenna, (K, Q)."""
     backward = model.whitener.backward
     if backward is None:
-        return Estimate(fit.channels, fit.error_variance)
-    slots = model.slots[posterior.rows]
+        return mode_errors.sum(axis=2) / model.antennas
+    slots = model.slots[rows]
     own = slots != SHARED
     energies = np.tile(np.sum(np.abs(backward) ** 2, axis=0), (len(slots), 1))  # of each mode, unwhitened
     if own.any():
         vectors = model.bases[slots[own]].reshape(-1, model.whitener.dimensions) @ backward.T
         energies[own] = np.vecdot(vectors, vectors).real.reshape(-1, model.whitener.dimensions)
-    energies = np.repeat(energies, len(fit.channels) // max(len(slots), 1), axis=0)
-    return Estimate(
-        model.whitener.unwhitened(fit.channels), np.sum(fit.mode_errors * energies, axis=1) / model.antennas
-    )
+    return np.vecdot(mode_errors, energies[:, None]) / model.antennas
 
 
 def _least_squares(problem: Problem, rows: np.ndarray, mmse: Estimate, with_stand_ins: bool) -> Estimate:

@@ -15,6 +15,7 @@ from juicerx.phy.kernels import sweep
 from juicerx.phy.kernels.posterior import edges_of, finish, solve, solve_directly, system_of
 from juicerx.phy.kernels.records import SHARED, Fit, System
 from juicerx.phy.model.problem import Problem
+from juicerx.phy.model.whitening import Whitener
 
 DIRECT_MODES = 200  # strong modes, at which the direct solution, whose cost is cubic, is as quick as the iterative one
 _SEPARABLE_MODES = 64  # the same for the closed form, whose cost grows with the rows
@@ -84,14 +85,15 @@ def is_separable(problem: Problem, rows: np.ndarray) -> bool:
 
 
 def joint_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
-    """By the quickest method."""
-    system = system_of(*problem.by_row_mode(rows), 1.0)
+    return Posterior(problem, rows, *quickest_fit(system_of(*problem.by_row_mode(rows), 1.0), problem.model.whitener))
+
+
+def quickest_fit(system: System, whitener: Whitener) -> tuple[Fit, float]:
+    """With the log-determinant of the covariance of y."""
     modes = system.edges[-1]
-    if modes > max(_SEPARABLE_MODES, min(len(problem.y), DIRECT_MODES)) and is_separable(problem, rows):
-        return _separable(problem, rows, system)
-    if modes > DIRECT_MODES:
-        return _iterative(problem, rows, system)
-    return Posterior(problem, rows, *solve_directly(system))
+    if modes > max(_SEPARABLE_MODES, min(len(system.y), DIRECT_MODES)) and system.slots.max() == SHARED:
+        return _separable(system, whitener.unit_spectrum)
+    return _iterative(system, whitener) if modes > DIRECT_MODES else solve_directly(system)
 
 
 def direct_posterior(problem: Problem, rows: np.ndarray, weak: float = 1.0) -> Posterior:
@@ -100,23 +102,22 @@ def direct_posterior(problem: Problem, rows: np.ndarray, weak: float = 1.0) -> P
 
 
 def iterative_posterior(problem: Problem, rows: np.ndarray) -> Posterior:
-    return _iterative(problem, rows, system_of(*problem.by_row_mode(rows), 1.0))
+    return Posterior(problem, rows, *_iterative(system_of(*problem.by_row_mode(rows), 1.0), problem.model.whitener))
 
 
-def _iterative(problem: Problem, rows: np.ndarray, system: System) -> Posterior:
+def _iterative(system: System, whitener: Whitener) -> tuple[Fit, float]:
     mean = conjugate_gradients(system)
-    spread = mean_field_spread(system, problem.model.whitener.beams)
+    spread = mean_field_spread(system, whitener.beams)
     # By the chain rule, each UE adds between what it would add alone and what it adds after all the others.
     logdet = float(np.log1p(system.variances).sum() - np.log(spread).sum()) / 2
-    return Posterior(problem, rows, finish(system, np.arange(len(system.slots)), mean, spread), logdet)
+    return finish(system, np.arange(len(system.slots)), mean, spread), logdet
 
 
-def _separable(problem: Problem, rows: np.ndarray, system: System) -> Posterior:
+def _separable(system: System, spectrum: np.ndarray) -> tuple[Fit, float]:
     """For UEs whose covariances are g_k diag(s). Each dimension is then a system of its own, and one SVD solves all."""
-    spectrum = problem.model.whitener.unit_spectrum
     variances = system.variances
     deviations = np.sqrt(variances.mean(axis=1))
-    y = problem.y.astype(complex) / np.sqrt(problem.noise)
+    y = system.y.astype(complex)
     left, singular, right = np.linalg.svd(system.pilots.T * deviations, full_matrices=False)
     snr = np.outer(singular**2, spectrum)
     share = snr / (1 + snr)
@@ -132,4 +133,4 @@ def _separable(problem: Problem, rows: np.ndarray, system: System) -> Posterior:
         prior_energy=float(np.sum(share / (1 + snr) * np.abs(seen) ** 2)),
         freedom=float(share.sum()),
     )
-    return Posterior(problem, rows, fit, float(np.log1p(snr).sum()))
+    return fit, float(np.log1p(snr).sum())

@@ -30,9 +30,9 @@ class Learner:
         if len(self._observations) >= _FOLD_BLOCKS:
             self.fold()
 
-    def note_noise(self, y: np.ndarray, offer: Offer) -> bool:
+    def note_noise(self, offer: Offer) -> bool:
         """Returns whether the background has changed."""
-        if not self.sampler.offer(y, offer, self.background):
+        if not self.sampler.offer(offer, self.background):
             return False
         pending = self.sampler.take()
         reason = noise.review(self.background, self.model, pending)
@@ -62,7 +62,8 @@ class Learner:
     def set_background(self, background: Background, history: list[NoiseSample]) -> None:
         self.fold()  # snapshots are summed under the noise that they were taken in
         model = self.model
-        self.model = background.empty_model(model.pilot_length, model.antennas, model.geometry).changed(self.ues)
+        assert model.frame is not None
+        self.model = background.empty_model(model.frame, model.antennas).changed(self.ues)
         self.background = background
         self.history = history
 

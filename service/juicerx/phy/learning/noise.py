@@ -21,7 +21,7 @@ from juicerx.phy.learning import noise_fit
 from juicerx.phy.learning.residuals import NoiseSample, Residuals
 from juicerx.phy.learning.snapshots import SURE
 from juicerx.phy.model.cell import Model
-from juicerx.phy.model.geometry import Geometry
+from juicerx.phy.model.frame import Frame
 from juicerx.phy.model.noise import Noise
 from juicerx.phy.model.problem import Problem
 from juicerx.phy.model.whitening import Whitener
@@ -56,13 +56,14 @@ class Background:
         """What traffic had shown of the noise is void. What it had shown of the channels stands."""
         return replace(self, noise=noise, blocks=0)
 
-    def empty_model(self, block_length: int, antennas: int, geometry: Geometry | None = None) -> Model:
+    def empty_model(self, frame: Frame, antennas: int) -> Model:
         """For the cell's UEs to join."""
         noise = self.noise
         whitener = Whitener.of(antennas, noise.shape, self.mean_covariance, noise.offset)
         return replace(
-            Model.empty(block_length, antennas, whitener),
-            geometry=geometry,
+            Model.empty(frame.pilot_rows, antennas, whitener),
+            geometry=frame.geometry,
+            frame=frame,
             learned_noise=noise.variance if noise.source == "learned" else None,
             faint_gain=self.faint_gain,
             heavy_tails=self.heavy_tails,
@@ -102,7 +103,7 @@ class Offer(NamedTuple):
     """A block that may be sampled."""
 
     troubled: bool  # it needed a model of its own
-    detection: Callable[[], Detection]  # asked for only if it is sampled
+    solved: Callable[[], tuple[np.ndarray, Detection]]  # its pilot rows and who sent; asked for only if it is sampled
 
 
 class Sampler:
@@ -122,7 +123,7 @@ class Sampler:
             return Sampled([], troubled=self._troubled)
         return Sampled(self._pending, self._fresh, self._blocks, self._troubled)
 
-    def offer(self, y: np.ndarray, offer: Offer, background: Background) -> bool:
+    def offer(self, offer: Offer, background: Background) -> bool:
         """Returns whether a review is due."""
         with self._lock:
             if background.noise is not self._noise:
@@ -134,9 +135,9 @@ class Sampler:
             wanted = eager or self._blocks % _STRIDE == 0
             self._blocks += 1
             self._troubled = self._troubled + 1 if offer.troubled else 0
-            detection = offer.detection() if wanted else None
-            if detection and (sample := _sample_of(y, detection, self._pending[-1:])):
-                self._pending = [*self._pending, sample][-capacity(detection.problem.model) :]
+            solved = offer.solved() if wanted else None
+            if solved and (sample := _sample_of(*solved, self._pending[-1:])):
+                self._pending = [*self._pending, sample][-capacity(solved[1].problem.model) :]
                 self._fresh += 1
             return self.due
 

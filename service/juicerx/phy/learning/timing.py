@@ -9,8 +9,6 @@ import math
 
 import numpy as np
 
-from juicerx.phy.detection.result import Detection
-from juicerx.phy.estimation.despreading import ridges_of
 from juicerx.phy.kernels.despreading import Despread
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.ues import Timing
@@ -28,18 +26,14 @@ _AGREEING = 0.6  # radians rms from that median: a third of a cycle
 _SETTLED = 0.75  # share of the newest that must agree for the search to be dropped
 
 
-def measure(detection: Detection, despread: Despread) -> np.ndarray:
-    """One measurement for each active UE, from the despreading of them all.
+def measure(despread: Despread, ridges: np.ndarray, mmse: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """One measurement for each active UE, from the despreading of them all at these `offsets`, under unit noise.
 
     That took each UE's derivative modes for interference. Their prior is divided out again here, one UE at a time.
     """
-    problem, fit, found = detection.problem, detection.fit, detection.problem.row_modes
-    assert found is not None
-    rows, dimensions = fit.rows, problem.y.shape[1]
-    axes = found.offsets.shape[1]
-    own = np.arange(len(rows))
-    ridges = ridges_of(problem, rows)
-    estimates = despread.estimates.reshape(*ridges.shape, dimensions) / math.sqrt(problem.noise)
+    (count, dimensions), axes = mmse.shape, offsets.shape[1]
+    own = np.arange(count)
+    estimates = despread.estimates.reshape(*ridges.shape, dimensions)
     covariances = despread.covariance.reshape(*ridges.shape, *ridges.shape)[own, : 1 + axes, own, : 1 + axes]
 
     precisions = np.linalg.inv(covariances)
@@ -48,16 +42,25 @@ def measure(detection: Detection, despread: Despread) -> np.ndarray:
     variances = np.abs(noises[:, range(1 + axes), range(1 + axes)])
 
     # An offset that is d too small leaves j d x_0 in its derivative mode.
-    seen = np.vecdot(fit.channels[:, None], channels)
+    seen = np.vecdot(mmse[:, None], channels)
     strengths = np.maximum(seen[:, :1].real, 1e-30)
     steps = seen[:, 1:].imag / strengths
     rest = channels[:, 1] - 1j * steps[:, :1] * channels[:, 0]
-    measurements = np.zeros((len(rows), COLUMNS))
-    measurements[:, OFFSETS][:, :axes] = found.offsets[rows] + steps
+    measurements = np.zeros((count, COLUMNS))
+    measurements[:, OFFSETS][:, :axes] = offsets + steps
     measurements[:, VARIANCES][:, :axes] = variances[:, 1:] / (2 * strengths)
     measurements[:, POWER] = np.mean(np.abs(channels[:, 0]) ** 2, axis=1) - variances[:, 0]
     measurements[:, SPREAD_POWER] = np.mean(np.abs(rest) ** 2, axis=1) - variances[:, 1] * (1 - 0.5 / dimensions)
     return measurements
+
+
+def rescaled(measurements: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Into radians that are so many times theirs, on each axis."""
+    found = measurements.copy()
+    found[:, OFFSETS][:, : len(factors)] *= factors
+    found[:, VARIANCES][:, : len(factors)] *= factors**2
+    found[:, SPREAD_POWER] *= factors[0] ** 2
+    return found
 
 
 def remember(kept: np.ndarray, rows: np.ndarray, measurements: np.ndarray) -> None:

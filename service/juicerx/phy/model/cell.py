@@ -6,11 +6,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from juicerx.errors import InvalidInput
 from juicerx.phy.kernels.records import SHARED, Prior
 from juicerx.phy.kernels.threads import parts
-from juicerx.phy.model import timing
+from juicerx.phy.model import checks, timing
 from juicerx.phy.model.eigenvectors import Eigenvectors, decomposed, has_cliff
+from juicerx.phy.model.frame import Frame
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.pilots import groups_of
 from juicerx.phy.model.prior import Rates, prior_of, rates_of
@@ -48,6 +51,7 @@ class Model:
     _eigenvectors: Eigenvectors
     silent_ids: frozenset[int] = frozenset()  # UEs with a zero covariance, which have no row
     geometry: Geometry | None = None  # None for a synchronised cell
+    frame: Frame | None = None  # None where blocks have just the rows of `pilots`
     learned_noise: float | None = None  # the noise variance, for blocks that state none
     faint_gain: float = 0.0  # per antenna, far below that of nearly every transmission that the cell has seen
     heavy_tails: bool = False  # its noise reaches much further along some pilots than Gaussian noise does
@@ -82,7 +86,20 @@ class Model:
     @cached_property
     def block_axes(self) -> dict[str, int | None]:
         rows = "block_length" if self.geometry and self.geometry.sampled else "pilot_length"
-        return {rows: self.pilot_length, "antennas": self.antennas}
+        return {rows: self.frame.block_length if self.frame else self.pilot_length, "antennas": self.antennas}
+
+    def checked_data(self, data: ArrayLike | None, blocks: int | None = None) -> np.ndarray | None:
+        """The data rows of one block, or of so many."""
+        if data is None:
+            return None
+        if not (length := self.frame and self.frame.waveform.data_length):
+            raise InvalidInput("data", "got it for a cell without data_length; expected only y")
+        axes: checks.Axes = {"data_length": length, "antennas": self.antennas}
+        return checks.array("data", data, axes if blocks is None else {"blocks": blocks, **axes})
+
+    def split(self, y: np.ndarray, data: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
+        """A checked block, as the pipeline takes it."""
+        return self.frame.split(y, data) if self.frame else (y, data)
 
     @property
     def bases(self) -> np.ndarray:

@@ -102,7 +102,7 @@ class Geometry:
         """None for a synchronised cell."""
         if waveform.is_synchronised:
             return None
-        rows = waveform.rows(pilot_length)
+        rows = waveform.pilot_rows(pilot_length)
         rate = waveform.sample_rate
         earliest, latest = waveform.min_delay or 0.0, waveform.max_delay or 0.0
         axes, padding = [], 0

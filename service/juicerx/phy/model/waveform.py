@@ -1,4 +1,4 @@
-"""Where a cell's pilot symbols lie in time and frequency, and how far its UEs may be from synchronised."""
+"""Where a cell's symbols lie in time and frequency, and how far its UEs may be from synchronised."""
 
 import math
 from dataclasses import dataclass, fields, replace
@@ -6,6 +6,7 @@ from typing import Any
 
 from juicerx.errors import InvalidInput, TooLarge
 from juicerx.phy.model import checks
+from juicerx.phy.model.packet_format import PACKET_FIELDS, PacketFormat, checked_format
 from juicerx.phy.model.ues import LONGEST_PILOT
 
 _ROUNDING = 1e-9  # of a sample, so that 3 microseconds at 1 MHz are three samples and not four
@@ -14,7 +15,7 @@ _LEAST = {"sample_rate": 1 / checks.LARGEST, "min_delay": -checks.LARGEST, "max_
 
 
 @dataclass(frozen=True)
-class Waveform:
+class Waveform(PacketFormat):
     """As the user states it, in Hz and seconds. With nothing given, every UE is synchronised and its channel flat."""
 
     frequencies: list[float] | None = None  # of each row of an OFDM grid
@@ -30,16 +31,18 @@ class Waveform:
     def checked(cls, given: Any, pilot_length: int) -> "Waveform":
         """From any object with unchecked attributes of these names."""
         values = {field.name: getattr(given, field.name, None) for field in fields(cls)}
-        values = {name: value for name, value in values.items() if value is not None}
+        packet = checked_format(values)
+        values = {name: value for name, value in values.items() if value is not None and name not in packet}
         block_length = values.pop("block_length", None)
         for name, value in values.items():
             if name in ("frequencies", "times"):
-                values[name] = _coordinates(name, value, pilot_length)
+                values[name] = checks.coordinates(name, value, {"pilot_length": pilot_length})
             else:
                 values[name] = checks.number(name, value, _LEAST.get(name, 0), checks.LARGEST)
-        found = cls(**values)
+        found = cls(**values, **packet)
         found._check_order()
         found._check_axes(pilot_length)
+        found._check_data_axes()
         found._check_span(pilot_length)
         return found if block_length is None else found._with_block_length(block_length, pilot_length)
 
@@ -55,6 +58,19 @@ class Waveform:
     def rows(self, pilot_length: int) -> int:
         """Of a block. A capture begins at time 0, and goes on until the latest UE has finished."""
         return self.block_length or pilot_length + self._samples_in(self.max_delay or 0)
+
+    def pilot_rows(self, pilot_length: int) -> int:
+        """Those in which UEs are detected. Where data follow in a capture, the later ones hold some already."""
+        return pilot_length if self.data_length else self.rows(pilot_length)
+
+    def as_one_pilot(self, pilot_length: int) -> "Waveform":
+        """The waveform in which the data symbols are further symbols of the pilot."""
+        changes: dict[str, Any] = dict.fromkeys(PACKET_FIELDS)
+        for name in "frequencies", "times":
+            pilot, data = getattr(self, name), getattr(self, f"data_{name}")
+            changes[name] = pilot and data and pilot + data
+        rows = self.rows(pilot_length) + (self.data_length or 0)
+        return replace(self, **changes, block_length=rows if self.sample_rate else None)
 
     def _samples_in(self, seconds: float) -> int:
         """Rounded up. It is zero for a negative time, and on a grid."""
@@ -86,6 +102,16 @@ class Waveform:
             if len(set(getattr(self, axis) or range(pilot_length))) < 2:
                 raise InvalidInput(name, f"got it for a pilot whose {axis} are all the same; expected two or more")
 
+    def _check_data_axes(self) -> None:
+        has_delays = self.max_delay or self.min_delay or self.delay_spread
+        for name, needed in ("frequencies", has_delays), ("times", self.max_frequency_offset):
+            pilot, data = getattr(self, name), getattr(self, f"data_{name}")
+            if data and not pilot:
+                raise InvalidInput(f"data_{name}", f"got them without {name}; expected those of the pilot beside them")
+            if self.data_length and pilot and needed and not data:
+                expected = f"{self.data_length} numbers, since the channel changes with the pilot's {name}"
+                raise InvalidInput(f"data_{name}", f"got none; expected {expected}")
+
     def _check_span(self, pilot_length: int) -> None:
         """From the earliest UE's first sample to the latest one's last, however little of that a block holds."""
         earliest, latest = self.delay_range
@@ -106,10 +132,3 @@ class Waveform:
         if rows < pilot_length:
             raise InvalidInput("block_length", f"got {rows}; expected at least the pilot length, {pilot_length}")
         return replace(self, block_length=rows)
-
-
-def _coordinates(name: str, value: Any, pilot_length: int) -> list[float]:
-    found = checks.array(name, checks.numbers(name, value).squeeze(), {"pilot_length": pilot_length})
-    if found.imag.any():
-        raise InvalidInput(name, "got complex numbers; expected real ones")
-    return found.real.tolist()
