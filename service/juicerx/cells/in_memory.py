@@ -63,7 +63,7 @@ class CellInMemory:
         options.check_with(self.model, data)
         y, data = self.model.split(y, data)
         counts = options.learn and self._admit(index, y)
-        attempt = place(self.model, options).attempt if place and data is None else None
+        attempt = place(self.model, options).attempt if place else None
         limit = time_limit(options.deadline_ms, arrived_at)
         result = pipeline.receive(self.model, options, y, limit, attempt, data)
         if (counts or not options.learn) and self._watch.note(y, result.impression, self.model.warning):

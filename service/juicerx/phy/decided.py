@@ -42,6 +42,7 @@ class Attempt(NamedTuple):
     outcome: Outcome | None = None
     reception: Reception | None = None  # None unless the block is decided
     observation: Observation | None = None
+    mode_errors: np.ndarray | None = None  # of its channels, as in a `Fit`
 
 
 class _Cell(NamedTuple):
@@ -64,6 +65,7 @@ class _Answers(NamedTuple):
     ids: np.ndarray  # (T, 2, K): of the active UEs, and of the snapshots
     channels: np.ndarray  # (T, 2, K, M): estimates, and snapshots
     numbers: np.ndarray  # (T, 4, K): confidences and error variances, and the snapshots' noise and weights
+    mode_errors: np.ndarray  # (T, K, M)
 
 
 def attempts(model: Model, options: Options, blocks: np.ndarray) -> list[Attempt]:
@@ -114,7 +116,7 @@ def _attempt(found: _Answers, number: int, cell: _Cell) -> Attempt:
     if stage == _SKIPPED:
         return Attempt()
     work, misfit = found.reals[number].tolist()
-    beliefs, ids, channels, numbers = (array[number] for array in found[2:])
+    beliefs, ids, channels, numbers, mode_errors = (array[number] for array in found[2:])
     outcome = Outcome(beliefs[0], beliefs[1], 1.0, iterations, bool(converged), work)
     if stage == _PROPOSED:
         return Attempt(outcome)
@@ -130,9 +132,10 @@ def _attempt(found: _Answers, number: int, cell: _Cell) -> Attempt:
         warnings=[],
     )
     if not seen:
-        return Attempt(outcome, reception)
+        return Attempt(outcome, reception, None, mode_errors[:active])
     snapshots = ids[1, :seen], channels[1, :seen], numbers[2, :seen], numbers[3, :seen], np.empty((seen, 0))
-    return Attempt(outcome, reception, Observation(*(column.copy() for column in snapshots)))  # they are kept for long
+    observation = Observation(*(column.copy() for column in snapshots))  # they are kept for long
+    return Attempt(outcome, reception, observation, mode_errors[:active])
 
 
 @whole_kernel
@@ -146,6 +149,7 @@ def _solve(cell: _Cell, blocks: np.ndarray) -> _Answers:
         np.empty((count, 2, most), np.int64),
         np.empty((count, 2, most, antennas), np.complex128),
         np.empty((count, 4, most)),
+        np.empty((count, most, antennas)),
     )
     for number in range(count):
         y = blocks[number]
@@ -202,6 +206,7 @@ def _answer(problem: Arrays, outcome: Outcome, cell: _Cell, found: _Answers, num
         found.ids[number, 0, k] = cell.ids[row]
         for m, entry in enumerate(channels[k]):
             found.channels[number, 0, k, m] = entry
+            found.mode_errors[number, k, m] = fit.mode_errors[k, m]
         scales[k] = math.sqrt(problem.unit) / cell.norms[row]
     found.counts[number, 3] = active
     found.reals[number, 1] = misfit_of(fit)

@@ -34,7 +34,7 @@ from juicerx.phy.options import Options
 from juicerx.phy.packets import lessons
 from juicerx.phy.packets.answer import answer_with_packets, no_packets
 from juicerx.phy.packets.block import Block
-from juicerx.phy.packets.loop import Loop
+from juicerx.phy.packets.loop import Loop, Start
 from juicerx.phy.reception import Reception
 
 _NO_SIGNAL = "no signal: every sample is zero; is the radio running?"
@@ -46,6 +46,15 @@ class Result(NamedTuple):
     offer: Offer | None  # to learn the noise from; None if the block teaches nothing of it
     observation: Observation | None  # to learn covariances from
     impression: Impression | None = None  # to tell whether the cell fits its traffic
+
+
+class _Pilots(NamedTuple):
+    """What a block's pilot rows show."""
+
+    model: Model  # without its dead antennas
+    detection: Detection  # on `model.merged`
+    start: Start  # on `model`
+    diagnosis: Diagnosis
 
 
 def receive(
@@ -61,36 +70,30 @@ def receive(
     `y` and `data` have been checked, and have been through `Model.split`. `attempt` is what `decided` has made of this
     block, if that has been done together with others.
     """
-    if attempt is None or data is not None:
-        attempt = decided.attempts(model, options, y[None])[0] if data is None else Attempt()
-    outcome, reception, observation = attempt
-    if reception:
-        offer = Offer(False, lambda: (y, detect(model, options, y, outcome=outcome))) if options.learn else None
-        return Result(reception, offer, observation, FITTING if len(reception.active) else None)
+    attempt = attempt or decided.attempts(model, options, y[None])[0]
+    if (reception := attempt.reception) and data is None:
+        offer = Offer(False, lambda: (y, detect(model, options, y, outcome=attempt.outcome))) if options.learn else None
+        return Result(reception, offer, attempt.observation, FITTING if len(reception.active) else None)
     if not y.any():
         return Result(nobody(model, options, _NO_SIGNAL, with_data=data is not None), None, None)
-    faults = antennas.faults_of(y)
-    model = model.without_antennas(faults.dead, time_limit)
-
-    detection = detect(model.merged, options, y, time_limit, outcome)
-
-    diagnosis = diagnose(detection, ep.second_opinion)
-    diagnosis.warnings += antennas.warnings(y, faults, detection)
-    decision, warnings = _decision(detection, model)
-    diagnosis.warnings += warnings
+    found = (
+        _decided(model, options, y, time_limit, attempt)
+        if reception
+        else _solved(model, options, y, time_limit, attempt)
+    )
+    detection, decision, diagnosis = found.detection, found.start.detection, found.diagnosis
 
     loop = None
     if data is not None:
-        loop = _delivery(
-            decision if diagnosis.under(model.warning).ceiling else _nobody_in(decision), model, options, data
-        )
+        loop = _delivery(found, options, data)
         diagnosis = diagnosis.without(_SETTLED_BY_PACKETS) if loop.explains_all else diagnosis
     if time_limit.cut_short:
         diagnosis.warnings.append(CUT_SHORT)
 
-    impression = impression_of(detection, diagnosis) if options.learn or model.warning else None
+    impression = None
+    if options.learn or model.warning:
+        impression = FITTING if reception and len(reception.active) else impression_of(detection, diagnosis)
     diagnosis = diagnosis.under(model.warning)
-
     if loop:
         reception = answer_with_packets(loop, options, diagnosis)
     else:
@@ -104,24 +107,46 @@ def receive(
     return Result(reception, offer, observation, impression)
 
 
+def _solved(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit, attempt: Attempt) -> _Pilots:
+    faults = antennas.faults_of(y)
+    model = model.without_antennas(faults.dead, time_limit)
+    detection = detect(model.merged, options, y, time_limit, attempt.outcome)
+    diagnosis = diagnose(detection, ep.second_opinion)
+    decision, warnings = _decision(detection, model)
+    diagnosis.warnings += antennas.warnings(y, faults, detection) + warnings
+    return _Pilots(model, detection, Start.of(decision), diagnosis)
+
+
+def _decided(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit, attempt: Attempt) -> _Pilots:
+    outcome, reception, _, mode_errors = attempt
+    assert outcome is not None
+    assert reception is not None
+    assert mode_errors is not None
+    problem = Problem.of(model, y, options.noise_level, options.activity_rate)
+    problem.time_limit = time_limit
+    detection = Detection(problem, outcome.probabilities, outcome.iterations, True, probabilistic=True)
+    rows = model.ids.searchsorted(reception.active)
+    channels = reception.channels * (model.norms[rows, None] * problem.unit**-0.5)
+    return _Pilots(model, detection, Start(detection, rows, channels, mode_errors), Diagnosis(reception.misfit, []))
+
+
 def _decision(detection: Detection, model: Model) -> tuple[Detection, list[str]]:
     """From a detection on `model.merged` to the cell's own UEs, with any warning about shared pilots."""
     decision = within_capacity(detection)
     return shared_pilots.split(decision, model) if model.geometry or model.pilot_groups is not None else (decision, [])
 
 
-def _nobody_in(detection: Detection) -> Detection:
-    return replace(detection, confidence=np.zeros(len(detection.confidence)))
-
-
-def _delivery(decision: Detection, model: Model, options: Options, data: np.ndarray) -> Loop:
+def _delivery(found: _Pilots, options: Options, data: np.ndarray) -> Loop:
     """Any detector may start the loop. `ep` looks for the UEs that it has missed."""
+    model, start, problem = found.model, found.start, found.start.detection.problem
+    if not found.diagnosis.under(model.warning).ceiling:
+        start = start._replace(detection=replace(start.detection, confidence=np.zeros(len(model.ids))))
 
-    def detect_again(y: np.ndarray) -> Detection:
-        found = detect(model.merged, replace(options, detector="ep"), y, decision.problem.time_limit)
-        return _decision(found, model)[0]
+    def detect_again(y: np.ndarray, rate: float) -> Detection:
+        own = replace(options, detector="ep", activity_rate=options.activity_rate or rate)
+        return _decision(detect(model.merged, own, y, problem.time_limit), model)[0]
 
-    loop = Loop(Block.of(decision.problem, data, options.code), decision, options.min_confidence)
+    loop = Loop(Block.of(problem, data, options.code), start, options.min_confidence)
     loop.run(detect_again)
     return loop
 

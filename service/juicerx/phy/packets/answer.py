@@ -8,7 +8,8 @@ from juicerx.phy.diagnosis.fit import Diagnosis
 from juicerx.phy.estimation.channels import unwhitened_errors
 from juicerx.phy.model.frame import Frame
 from juicerx.phy.options import Options
-from juicerx.phy.packets.block import Block, Candidates
+from juicerx.phy.packets.block import Block
+from juicerx.phy.packets.candidates import Candidates
 from juicerx.phy.packets.loop import Loop
 from juicerx.phy.packets.scrambling import scrambling
 from juicerx.phy.reception import Reception
@@ -19,7 +20,7 @@ def answer_with_packets(loop: Loop, options: Options, diagnosis: Diagnosis) -> R
     block, first, model = loop.block, loop.first, loop.block.problem.model
     confidence = np.where(loop.ues.delivered, 1.0, np.minimum(loop.confidence, diagnosis.ceiling))
     chosen = np.flatnonzero(confidence > options.min_confidence)
-    chosen = chosen[np.argsort(loop.ues.rows[chosen])]
+    chosen = chosen[loop.ues.rows[chosen].argsort()]
     ues = loop.ues.part(chosen)
     active = model.ids[ues.rows]
 
@@ -29,11 +30,11 @@ def answer_with_packets(loop: Loop, options: Options, diagnosis: Diagnosis) -> R
         scores[list(loop.denied)] = list(loop.denied.values())
         scores[loop.ues.rows] = confidence
         found["scores"] = model.for_every_ue(scores)
-    if loop.code:
+    if block.code:
         found |= {"delivered": ues.delivered, "payloads": ues.payloads}
     if options.llrs:
         llrs = loop.llrs()[chosen]
-        flips = scrambling(active, block.packet.scrambling_id or 0, llrs.shape[1]) if loop.code else False
+        flips = scrambling(active, block.packet.scrambling_id or 0, llrs.shape[1]) if block.code else False
         found["llrs"] = np.where(flips, -llrs, llrs)
     return Reception(
         active=active,

@@ -1,60 +1,28 @@
-"""A block's pilot and data rows as one, and the UEs that may have sent in it. Both are whitened, under unit noise."""
+"""A block's pilot and data rows as one, whitened and under unit noise."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
 from juicerx.phy.kernels.posterior import prior_variances
 from juicerx.phy.model.code import Code
 from juicerx.phy.model.geometry import Geometry
+from juicerx.phy.model.packet_format import PacketFormat
 from juicerx.phy.model.problem import Problem
-from juicerx.phy.model.waveform import Waveform
+from juicerx.phy.packets.candidates import Candidates
 from juicerx.phy.packets.modulation import Constellation, constellation_of
 from juicerx.phy.packets.verification import polar_code
 
-_WEAKEST_MODE = 0.02  # of the noise: the energy in a UE's row mode, below which it is left out
-_LEAST_UNCERTAINTY = 1e-4  # squared radians rms over the pilot, so that the data can refine a learned offset too
-
-
-@dataclass
-class Candidates:
-    """Every array has one row per UE. D is the data length, Q the row modes, and M the whitened dimensions."""
-
-    rows: np.ndarray  # of the model
-    pilots: np.ndarray  # (K, L), of unit norm
-    amplitudes: np.ndarray  # of a data symbol, beside those
-    variances: np.ndarray  # (K, M), of the channel's modes
-    offsets: np.ndarray  # (K, axes), in the radians of the packet's geometry
-    uncertainties: np.ndarray  # (K, axes), their variances
-    weights: np.ndarray  # (K, Q)
-    channels: np.ndarray  # (K, Q, M)
-    errors: np.ndarray  # (K, Q, M), the error variance of each mode of those
-    symbols: np.ndarray  # (K, D), the posterior means; zero until the UE has been equalised
-    site_means: np.ndarray  # (K, D); see `equaliser`
-    site_variances: np.ndarray
-    fresh: np.ndarray  # it has not been equalised
-    delivered: np.ndarray
-    payloads: np.ndarray  # (K, payload bits)
-    log_ratios: np.ndarray  # nats by which the data rows favour its having sent
-    information: np.ndarray  # bits in its LLRs
-    tried_at: np.ndarray  # the `information` at which it last failed to decode
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def part(self, chosen: np.ndarray) -> "Candidates":
-        return Candidates(*(array[chosen] for array in vars(self).values()))
-
-    def joined(self, others: "Candidates") -> "Candidates":
-        return Candidates(*(np.concatenate([vars(self)[one.name], vars(others)[one.name]]) for one in fields(self)))
+_WEAKEST_MODE = 0.02  # of the noise: the energy along a row mode's strongest direction, below which it is left out
+_LEAST_UNCERTAINTY = 1e-4  # squared radians rms over the pilot, so that a learned offset is looked around too
 
 
 @dataclass(frozen=True)
 class Block:
     problem: Problem  # of the pilot rows, as the detector came to see it
     y: np.ndarray  # (rows, M)
-    packet: Waveform
+    packet: PacketFormat
     pilot_length: int  # in symbols
     geometry: Geometry | None  # of the pilot and the data as one
     code: Code | None
@@ -63,12 +31,11 @@ class Block:
     def of(cls, problem: Problem, data: np.ndarray, own_code: Code | None) -> "Block":
         whitener, frame = problem.model.whitener, problem.model.frame
         assert frame is not None
+        packet, geometry, code = frame.waveform, frame.packet_geometry, None
         if whitener.offset is not None:  # only its constant part can be taken to go on
             data = data - whitener.offset.mean(axis=0)
-        y = np.concatenate([problem.y, whitener.whitened(data) / math.sqrt(problem.unit)]) / math.sqrt(problem.noise)
-        geometry = frame.packet_geometry
-        rows = len(y) if geometry and geometry.sampled else frame.pilot_length + (frame.waveform.data_length or 0)
-        packet, code = frame.waveform, None
+        y = np.concatenate([problem.y, whitener.whitened(data) * problem.unit**-0.5]) * problem.noise**-0.5
+        rows = len(y) if geometry and geometry.sampled else frame.pilot_length + (packet.data_length or 0)
         if own_code:
             code = own_code.checked(packet.coded_bits)
         elif packet.payload_bits:
@@ -106,38 +73,6 @@ class Block:
         whitener = self.problem.model.whitener
         return self.deviation * whitener.unwhitened(pilot_rows) + (0 if whitener.offset is None else whitener.offset)
 
-    def candidates(self, found: Problem, rows: np.ndarray) -> Candidates:
-        """These UEs, with the gains and offsets that a detector has `found`."""
-        problem, count, dimensions = self.problem, len(rows), self.y.shape[1]
-        loadings = found.loadings * (found.unit / problem.unit)
-        variances = self._variances(loadings, rows)
-        stated = self.packet.data_amplitude
-        amplitudes = stated / problem.model.norms[rows] if stated else np.full(count, self.pilot_length**-0.5)
-        offsets, uncertainties, weights = self._timing(found, rows)
-        weights[:, 1:] *= (
-            weights[:, 1:] * (variances[:, :1] * (1 + self.data_length * amplitudes[:, None] ** 2)) > _WEAKEST_MODE
-        )
-        return Candidates(
-            rows=rows,
-            pilots=problem.model.pilots[rows, : self.pilot_length],
-            amplitudes=amplitudes,
-            variances=variances,
-            offsets=offsets,
-            uncertainties=uncertainties,
-            weights=weights,
-            channels=np.zeros((*weights.shape, dimensions), complex),
-            errors=np.zeros((*weights.shape, dimensions)),
-            symbols=np.zeros((count, self.data_length), complex),
-            site_means=np.zeros((count, self.data_length), complex),
-            site_variances=np.ones(count),
-            fresh=np.ones(count, bool),
-            delivered=np.zeros(count, bool),
-            payloads=np.zeros((count, self.code.payload_bits if self.code else 0), np.uint8),
-            log_ratios=np.zeros(count),
-            information=np.zeros(count),
-            tried_at=np.zeros(count),
-        )
-
     def signatures(self, ues: Candidates) -> np.ndarray:
         """(K, Q, rows): the row modes of each UE's pilot followed by its soft symbols."""
         sent = np.zeros((len(ues), len(self.y)), complex)
@@ -147,21 +82,60 @@ class Block:
             return sent[:, None]
         return self.geometry.modes(self.geometry.spectra(sent), ues.offsets)
 
-    def _variances(self, loadings: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def signal(self, ues: Candidates) -> np.ndarray:
+        """(rows, M), as it would arrive from these UEs."""
+        return self.signatures(ues).reshape(-1, len(self.y)).T @ ues.channels.reshape(-1, self.y.shape[1])
+
+    def candidates(self, found: Problem, rows: np.ndarray) -> Candidates:
+        """These UEs, with the gains and offsets that a detector has `found`, and no channels yet."""
+        model, count = self.problem.model, len(rows)
+        variances = self._variances(found, rows)
+        stated = self.packet.data_amplitude
+        amplitudes = stated / model.norms[rows] if stated else np.full(count, self.pilot_length**-0.5)
+        offsets, uncertainties, weights = np.zeros((count, 0)), np.zeros((count, 0)), np.ones((count, 1))
+        if self.geometry:
+            offsets, uncertainties, weights = self._timing(found, rows)
+            energies = variances[:, 0] * (1 + self.data_length * amplitudes**2)
+            weights[:, 1:] *= weights[:, 1:] * energies[:, None] > _WEAKEST_MODE
+        by_mode, by_symbol = (*weights.shape, self.y.shape[1]), (count, self.data_length)
+        return Candidates(
+            rows=rows.copy(),
+            pilots=model.pilots[rows, : self.pilot_length],
+            amplitudes=amplitudes,
+            variances=variances,
+            offsets=offsets,
+            uncertainties=uncertainties,
+            weights=weights,
+            channels=np.zeros(by_mode, complex),
+            errors=np.zeros(by_mode),
+            symbols=np.zeros(by_symbol, complex),
+            site_means=np.zeros(by_symbol, complex),
+            site_variances=np.ones(count),
+            log_ratios=np.zeros(count),
+            information=np.zeros(count),
+            tried_at=np.zeros(count),
+            delivered=np.zeros(count, bool),
+            margins=np.zeros(count),
+            payloads=np.zeros((count, self.code.payload_bits if self.code else 0), np.uint8),
+        )
+
+    def _variances(self, found: Problem, rows: np.ndarray) -> np.ndarray:
         """A UE of which nothing is known is taken to be at least as loud as the noise."""
         problem = self.problem
-        unknown = problem.model.gains == 0
-        loadings = np.where(unknown, np.maximum(loadings, problem.noise), loadings) if unknown.any() else loadings
+        loadings = found.loadings * (found.unit / problem.unit)
+        if problem.model.lacks_covariances:
+            loadings = np.maximum(loadings, problem.noise * (problem.model.gains == 0))
         return prior_variances(problem.arrays()._replace(loadings=loadings), rows)
 
     def _timing(self, found: Problem, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The offsets, their uncertainties and the row modes' weights, from the pilot's radians to the packet's."""
-        if self.geometry is None or found.timing is None or found.row_modes is None:
-            return np.zeros((len(rows), 0)), np.zeros((len(rows), 0)), np.ones((len(rows), 1))
-        axes, scales = self.geometry.axes, self.radians
-        spreads = found.timing.spreads[rows] * [axis.name == "delay" for axis in axes]
-        slopes = slice(1, 1 + len(axes))
-        unknown = found.row_modes.weights[rows, slopes] - found.timing.geometry.weights(spreads)[:, slopes]
-        uncertainties = np.maximum(unknown, _LEAST_UNCERTAINTY) * scales**2
-        weights = self.geometry.weights(spreads * scales) * self.geometry.basis.any(axis=1)
-        return found.row_modes.offsets[rows] * scales, uncertainties, weights
+        geometry, timing, row_modes, radians = self.geometry, found.timing, found.row_modes, self.radians
+        assert geometry is not None
+        assert timing is not None
+        assert row_modes is not None
+        # A frequency's spread from block to block is an uncertainty here, and no row mode.
+        spreads = timing.spreads[rows] * [axis.name == "delay" for axis in geometry.axes]
+        slopes = slice(1, 1 + len(radians))
+        unknown = row_modes.weights[rows, slopes] - timing.geometry.weights(spreads)[:, slopes]
+        weights = geometry.weights(spreads * radians) * geometry.basis.any(axis=1)
+        return row_modes.offsets[rows] * radians, np.maximum(unknown, _LEAST_UNCERTAINTY) * radians**2, weights

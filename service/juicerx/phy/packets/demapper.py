@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from juicerx.phy.kernels.jit import kernel
+from juicerx.phy.kernels.jit import fused_step, kernel, step
 
 MOST_LLR = 30.0
 _NEGLIGIBLE = 40.0  # nats behind the nearest level
+_LARGE = 1e200  # a product whose logarithm must be taken before it overflows
 
 
 class Demapped(NamedTuple):
@@ -22,43 +23,80 @@ class Demapped(NamedTuple):
 
 @kernel
 def demap(outputs: np.ndarray, noises: np.ndarray, levels: np.ndarray, parts: int) -> Demapped:
-    """`outputs` are symbols plus complex noise of the variances `noises`, both (K, D). See `Constellation`."""
+    """`outputs` are symbols plus complex noise of the variances `noises`, both (K, D). See `Constellation`.
+
+    Where a UE's outputs lie further from the constellation than that, its noise is taken to be so much greater.
+    """
     count, length = outputs.shape
     depth = int(np.log2(len(levels)) + 0.5)
     llrs = np.empty((count, length * depth * parts))
-    means = np.empty((count, length), np.complex128)
-    variances, distances, log_ratios, information = np.zeros((4, count))
+    sums = np.empty((4, count))
+    found = Demapped(llrs, np.empty((count, length), np.complex128), sums[0], sums[1], sums[2], sums[3])
     weights = np.empty(len(levels))
     for k in range(count):
-        for n in range(length):
-            precision = 1 / noises[k, n]
-            means[k, n] = 0
-            for part in range(parts):
-                x = outputs[k, n].imag if part else outputs[k, n].real
-                best = -np.inf
-                for i, level in enumerate(levels):
-                    weights[i] = (2 * x - level) * level * precision
-                    best = max(best, weights[i])
-                total = mean = square = 0.0
-                for i, level in enumerate(levels):
-                    behind = best - weights[i]
-                    weights[i] = 1.0 if behind == 0 else math.exp(-min(behind, _NEGLIGIBLE))
-                    total += weights[i]
-                    mean += weights[i] * level
-                    square += weights[i] * level * level
-                mean /= total
-                variance = max(square / total - mean * mean, 0.0)
-                means[k, n] += 1j * mean if part else mean
-                variances[k] += variance / length
-                distances[k] += ((x - mean) ** 2 + variance) * precision * 2 / (parts * length)
-                log_ratios[k] += best + math.log(total / len(levels))
-                for bit in range(depth):
-                    zero = one = 0.0
-                    for i in range(len(levels)):
-                        if i >> (depth - 1 - bit) & 1:
-                            one += weights[i]
-                        else:
-                            zero += weights[i]
-                    llrs[k, (n * depth + bit) * parts + part] = min(max(math.log(zero / one), -MOST_LLR), MOST_LLR)
-                    information[k] += ((zero - one) / total) ** 2
-    return Demapped(llrs, means, variances, distances, log_ratios, information)
+        _demap_ue(found, k, outputs[k], noises[k], 1.0, levels, parts, weights)
+        if found.distances[k] > 1:
+            _demap_ue(found, k, outputs[k], noises[k], found.distances[k], levels, parts, weights)
+    return found
+
+
+@step
+def _demap_ue(
+    found: Demapped,
+    k: int,
+    outputs: np.ndarray,
+    noises: np.ndarray,
+    excess: float,
+    levels: np.ndarray,
+    parts: int,
+    weights: np.ndarray,
+) -> None:
+    length = len(outputs)
+    depth = found.llrs.shape[1] // (length * parts)
+    variances = distances = log_ratio = information = 0.0
+    totals = 1.0  # a factor of the likelihood ratio
+    for n in range(length):
+        precision = 1 / (excess * noises[n])
+        found.means[k, n] = 0
+        for part in range(parts):
+            x = outputs[n].imag if part else outputs[n].real
+            log_ratio += _weigh(weights, levels, x, precision)
+            total = mean = square = 0.0
+            for i, level in enumerate(levels):
+                total += weights[i]
+                mean += weights[i] * level
+                square += weights[i] * level * level
+            mean /= total
+            variance = max(square / total - mean * mean, 0.0)
+            found.means[k, n] += 1j * mean if part else mean
+            variances += variance
+            distances += ((x - mean) ** 2 + variance) * precision
+            totals *= total
+            for bit in range(depth):
+                zero = one = 0.0
+                for i, weight in enumerate(weights):
+                    if i >> (depth - 1 - bit) & 1:
+                        one += weight
+                    else:
+                        zero += weight
+                llr = 4 * x * levels[0] * precision if depth == 1 else math.log(zero / one)
+                found.llrs[k, (n * depth + bit) * parts + part] = min(max(llr, -MOST_LLR), MOST_LLR)
+                information += ((zero - one) / total) ** 2
+        if totals > _LARGE:
+            log_ratio, totals = log_ratio + math.log(totals), 1.0
+    found.variances[k] = variances / length
+    found.distances[k] = excess * distances * 2 / (parts * length)
+    found.log_ratios[k] = log_ratio + math.log(totals) - length * parts * math.log(len(levels))
+    found.information[k] = information
+
+
+@fused_step
+def _weigh(weights: np.ndarray, levels: np.ndarray, x: float, precision: float) -> float:
+    """Set each level's likelihood over the nearest one's. Returns the log of that one's over silence."""
+    best = -np.inf
+    for i, level in enumerate(levels):
+        weights[i] = (2 * x - level) * level * precision
+        best = max(best, weights[i])
+    for i, weight in enumerate(weights):
+        weights[i] = 1.0 if weight == best else math.exp(max(weight - best, -_NEGLIGIBLE))
+    return best

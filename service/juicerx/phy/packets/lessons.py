@@ -35,7 +35,9 @@ def hides_the_noise(loop: Loop) -> bool:
     """Whether the pilot rows do so, while the data rows show it."""
     block, ues = loop.block, loop.ues
     length = len(block.problem.y)
-    return loop.explains_all and len(ues) > BUSY * length and len(block.y) >= length + np.count_nonzero(ues.weights)
+    return (
+        loop.explains_all and len(ues) > BUSY * length and len(block.y) >= length + int(np.count_nonzero(ues.weights))
+    )
 
 
 def thinned(loop: Loop) -> tuple[np.ndarray, Detection]:

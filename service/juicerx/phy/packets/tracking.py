@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from juicerx.phy.packets.block import Block, Candidates
+from juicerx.phy.packets.block import Block
+from juicerx.phy.packets.candidates import Candidates
 from juicerx.phy.packets.equaliser import Outputs, demapped
 
 _STEP = 0.2  # radians at a packet's furthest symbol, between two offsets that are tried
@@ -13,7 +14,7 @@ _MOST_TRIED = 200  # on either side
 
 
 def acquire(block: Block, ues: Candidates, outputs: Outputs) -> bool:
-    """Give each fresh UE the offsets at which its outputs best fit the constellation. Returns whether any changed.
+    """Give each new UE the offsets at which its outputs best fit the constellation. Returns whether any changed.
 
     The phase at the pilot's centre stays.
     """
@@ -26,7 +27,7 @@ def acquire(block: Block, ues: Candidates, outputs: Outputs) -> bool:
         centre = axis.coordinate[: block.pilot_length].mean()
         distances = axis.coordinate[block.data_rows] - centre
         step = _STEP / (np.abs(distances).max() + 1e-9)
-        for k in np.flatnonzero(ues.fresh & (_REACH**2 * ues.uncertainties[:, number] > step**2)):
+        for k in np.flatnonzero((ues.information == 0) & (_REACH**2 * ues.uncertainties[:, number] > step**2)):
             variance = ues.uncertainties[k, number]
             count = min(int(_REACH * math.sqrt(variance) / step), _MOST_TRIED)
             shifts = step * np.arange(-count, count + 1)

@@ -11,19 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from juicerx.phy.kernels.jit import kernel
 from juicerx.phy.model.code import Code
 from juicerx.phy.packets.list_decoder import decode
 from juicerx.phy.packets.polar import polar_of
 from juicerx.phy.packets.scrambling import scrambling
 
-MARGIN = 13.0  # bits
+# In bits. The loop decodes a UE many times as its soft bits improve, and asks the lower margin only when they no longer do.
+CLEAR_MARGIN = 16.0
+LAST_MARGIN = 8.0
 _OF_THE_REDUNDANCY = 0.75  # the most that is asked of a code, since no margin can exceed its redundancy
+_LARGE = 1e200  # a product whose logarithm must be taken before it overflows
 
 
 class Decoded(NamedTuple):
     verified: np.ndarray  # (K,)
     payloads: np.ndarray  # (K, A)
     bits: np.ndarray  # (K, E), as they were sent
+    margins: np.ndarray
 
 
 @lru_cache(maxsize=8)
@@ -32,12 +37,27 @@ def polar_code(payload_bits: int, coded_bits: int) -> Code:
     return Code(payload_bits, polar.encode, lambda llrs: decode(llrs, *polar[:3], payload_bits))
 
 
-def decoded(code: Code, llrs: np.ndarray, ues: np.ndarray, scrambling_id: int) -> Decoded:
+def decoded(code: Code, llrs: np.ndarray, ues: np.ndarray, scrambling_id: int, least: float = LAST_MARGIN) -> Decoded:
     """`llrs` are those of the bits as they were sent."""
     length = llrs.shape[1]
     flips = scrambling(ues, scrambling_id, length)
     payloads = np.asarray(code.decode(np.where(flips, -llrs, llrs)))
-    bits = code.encode(payloads) ^ flips
+    bits = np.bitwise_xor(code.encode(payloads), flips, dtype=np.int64)
     redundancy = length - code.payload_bits
-    margins = redundancy - np.log1p(np.exp(np.where(bits, llrs, -llrs))).sum(axis=1) / math.log(2)
-    return Decoded(margins > min(MARGIN, _OF_THE_REDUNDANCY * redundancy), payloads, bits)
+    margins = redundancy - surprise(llrs, bits)
+    return Decoded(margins > min(least, _OF_THE_REDUNDANCY * redundancy), payloads, bits, margins)
+
+
+@kernel
+def surprise(llrs: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    """-log2 of the probability that each UE's LLRs give to its bits."""
+    found = np.zeros(len(llrs))
+    for k in range(len(llrs)):
+        product = 1.0
+        for n, llr in enumerate(llrs[k]):
+            product *= 1 + math.exp(llr if bits[k, n] else -llr)
+            if product > _LARGE:
+                found[k] += np.log2(product)
+                product = 1.0
+        found[k] += np.log2(product)
+    return found
