@@ -33,10 +33,11 @@ class Leftover(NamedTuple):
         None  # (any, M): the channels of whatever else sent, such as an interferer or a missed UE
     )
 
-    def covariance(self, added: np.ndarray) -> np.ndarray:
-        found = added.copy() if self.peaks is None else added + self.peaks.T @ self.peaks.conj()
-        found.reshape(-1)[:: len(found) + 1] += self.level
-        return found
+
+def plus_identity(matrix: np.ndarray, factor: float) -> np.ndarray:
+    found = matrix.copy()
+    found.reshape(-1)[:: len(found) + 1] += factor
+    return found
 
 
 def estimate_from_pilots(block: Block, ues: Candidates, y: np.ndarray) -> None:
@@ -79,7 +80,7 @@ def _fit(block: Block, ues: Candidates, pilots: np.ndarray, y: np.ndarray, norms
 def _leftover(block: Block, residual: np.ndarray, scatter: np.ndarray, spare: float) -> Leftover:
     problem, dimensions = block.problem, len(scatter)
     level, peaks = scatter.trace().real / (spare * dimensions), None
-    headroom = Leftover(level=level * noise_edge(spare, dimensions)).covariance(-scatter)
+    headroom = plus_identity(-scatter, level * noise_edge(spare, dimensions))
     if lapack.zpotrf(headroom, overwrite_a=True)[1]:  # it is not positive definite, so some direction stands out
         values, vectors = np.linalg.eigh(scatter)
         outside, levels = standing_out(values[None, ::-1], np.array([spare]))

@@ -16,7 +16,7 @@ import numpy as np
 from juicerx.phy.packets import algebra
 from juicerx.phy.packets.block import Block
 from juicerx.phy.packets.candidates import Candidates
-from juicerx.phy.packets.channels import Leftover
+from juicerx.phy.packets.channels import Leftover, plus_identity
 from juicerx.phy.packets.demapper import Demapped, demap
 from juicerx.phy.packets.links import Links
 
@@ -44,7 +44,9 @@ class Equaliser:
         # undone to first order, or each soft symbol would confirm itself.
         if leftover.residual is not None:
             y = y + leftover.residual @ added.T / leftover.level
-        noise = leftover.covariance(added)
+        noise = plus_identity(added, leftover.level)
+        if leftover.peaks is not None:
+            noise += _seen_beside(ues.channels[~ues.delivered, 0], leftover.peaks, leftover.level)
         self._overlaps, self._matched = algebra.matched_filters(links.gains(ues), noise, links.data_in(y, ues))
         if leftover.residual is not None:
             self._matched -= errors.sum(axis=1, keepdims=True) / leftover.level * links.to_bins(ues.symbols)
@@ -56,6 +58,17 @@ class Equaliser:
         precisions = np.maximum(precisions.mean(axis=1, keepdims=True) if links.transforms else precisions, _LEAST)
         noises = np.maximum(1 / precisions - gammas[:, None], _LEAST)
         return Outputs(ues.site_means + links.to_symbols(e) / precisions, noises, covariances)
+
+
+def _seen_beside(channels: np.ndarray, peaks: np.ndarray, level: float) -> np.ndarray:
+    """The covariance of the `peaks`, as far as they show outside the span of these `channels`.
+
+    A peak within it may be the error of those very channels, and to null it would keep them from mending.
+    """
+    span = np.linalg.qr(channels.T)[0]
+    outside = peaks - peaks @ span.conj() @ span.T
+    gram = outside.conj() @ outside.T
+    return peaks.T @ np.linalg.solve(plus_identity(gram, level), gram) @ peaks.conj()
 
 
 def demapped(block: Block, values: np.ndarray, noises: np.ndarray) -> Demapped:
