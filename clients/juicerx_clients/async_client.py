@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import itertools
 import os
 from collections.abc import AsyncGenerator, AsyncIterable, AsyncIterator, Callable, Coroutine, Iterable
 from contextlib import aclosing
@@ -111,17 +112,24 @@ class AsyncRemoteCell:
         self,
         blocks: Iterable[ArrayLike] | AsyncIterable[ArrayLike],
         *,
+        data: Iterable[ArrayLike | None] | AsyncIterable[ArrayLike | None] | None = None,
         index: int | None = None,
         in_flight: int = 32,
         **overrides: Any,
     ) -> AsyncGenerator[Reply, None]:
         """As `RemoteCell.stream`, for `async for`. Replies keep coming while `blocks` waits for its next."""
-        indices = calls.indices_from(index)
-        bodies = (calls.block_body(y, next(indices), overrides) async for y in _each(blocks))
+        indices, rows = calls.indices_from(index), _data_of_each(data)
+        bodies = (calls.block_body(y, await anext(rows), next(indices), overrides) async for y in _each(blocks))
         stream = streaming.Stream(self._client._connection.endpoint, f"{self._calls.path}/stream", in_flight)
         async with aclosing(streaming.exchange_async(stream, bodies)) as replies:
             async for reply in replies:
                 yield read_reply(reply)
+
+
+async def _data_of_each(data: Iterable[T | None] | AsyncIterable[T | None] | None) -> AsyncIterator[T | None]:
+    async for rows in _each(itertools.repeat(None) if data is None else data):
+        yield rows
+    raise calls.data_ran_out()
 
 
 async def _each(items: Iterable[T] | AsyncIterable[T]) -> AsyncIterator[T]:

@@ -11,13 +11,21 @@ from urllib.parse import quote
 import numpy as np
 from numpy.typing import ArrayLike
 
-from juicerx import CheckReport, Reception
+from juicerx import CheckReport, InvalidInput, Reception
 from juicerx.seam import codec
 from juicerx.seam.inputs import MOST_CHECKED, checks, write_atomically
 
 T = TypeVar("T")
 
-_ARRAY_OPTIONS = ("noise_covariance", "noise_variance", "activity_rate", "frequencies", "times")
+_ARRAY_OPTIONS = (
+    "noise_covariance",
+    "noise_variance",
+    "activity_rate",
+    "frequencies",
+    "times",
+    "data_frequencies",
+    "data_times",
+)
 _CHECK_SECONDS = 120  # six times what the longest check takes, since it shares its core with the blocks
 
 
@@ -40,9 +48,13 @@ def read_reply(document: dict[str, Any]) -> Reply:
     for name in "channels", "responses":
         if values.get(name) is not None:
             values[name] = np.array(codec.read_array(name, values[name]))
-    for name in "delays", "frequency_offsets", "scores":
+    for name, kind in ("delays", float), ("frequency_offsets", float), ("scores", float), ("delivered", bool):
         if values.get(name) is not None:
-            values[name] = np.array(values[name], float)
+            values[name] = np.array(values[name], kind)
+    if values.get("payloads") is not None:
+        values["payloads"] = np.array(codec.read_table("payloads", values["payloads"]), np.uint8)
+    if values.get("llrs") is not None:
+        values["llrs"] = np.array(codec.read_table("llrs", values["llrs"]))
     for name, kind in ("active", np.int64), ("error_variance", float), ("confidence", float):
         values[name] = np.array(values[name], kind)
     return Reply(**values)
@@ -90,13 +102,17 @@ class CellCalls:
         """Write all of the cell, with what it has learned, as one `.npz` file of exactly this name."""
         return Call("GET", f"{self.path}/state", lambda data: write_atomically(path, data))
 
-    def receive(self, /, y: ArrayLike, *, index: int | None = None, **overrides: Any) -> Call[Reply]:
-        """One block, (block_length, M). The other keywords are those of `Receiver.receive`."""
-        return Call("POST", f"{self.path}/blocks", read_reply, block_body(y, index, overrides))
+    def receive(
+        self, /, y: ArrayLike, *, data: ArrayLike | None = None, index: int | None = None, **overrides: Any
+    ) -> Call[Reply]:
+        """One block, (block_length, M), and its `data`. It takes the keywords of `Receiver.receive` but `code`."""
+        return Call("POST", f"{self.path}/blocks", read_reply, block_body(y, data, index, overrides))
 
-    def receive_batch(self, /, y: ArrayLike, *, index: int | None = None, **overrides: Any) -> Call[list[Reply]]:
-        """Consecutive blocks, (T, block_length, M), of which the first has `index`."""
-        body = block_body(y, index, overrides)
+    def receive_batch(
+        self, /, y: ArrayLike, *, data: ArrayLike | None = None, index: int | None = None, **overrides: Any
+    ) -> Call[list[Reply]]:
+        """Consecutive blocks, (T, block_length, M), and their `data`. The first has `index`."""
+        body = block_body(y, data, index, overrides)
         return Call("POST", f"{self.path}/batches", lambda answer: list(map(read_reply, answer["replies"])), body)
 
     def check(self, blocks: ArrayLike) -> Call[CheckReport]:
@@ -172,8 +188,18 @@ class CellCalls:
         return f"{self.path}/ues/{quote(str(int(number) if whole else number), safe='')}"
 
 
-def block_body(y: ArrayLike, index: int | None, overrides: dict[str, Any]) -> dict[str, Any]:
-    return _arrays(y=y) | {"index": index} | _with_arrays(overrides)
+def block_body(y: ArrayLike, data: ArrayLike | None, index: int | None, overrides: dict[str, Any]) -> dict[str, Any]:
+    body = _arrays(y=y, data=data) | {"index": index} | _with_arrays(overrides)
+    if body.pop("code", None) is not None:
+        expected = "it only in the library, in `juicerx.Receiver`. Ask for llrs, and decode those yourself"
+        raise InvalidInput(
+            "code", f"got one for a remote cell, whose service cannot run your code; expected {expected}"
+        )
+    return body
+
+
+def data_ran_out() -> InvalidInput:
+    return InvalidInput("data", "got fewer items than blocks; expected one for each block, or None in its place")
 
 
 def indices_from(first: int | None) -> Iterator[int | None]:

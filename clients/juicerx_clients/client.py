@@ -1,6 +1,7 @@
 """A client for the service: NumPy in, NumPy out."""
 
 import functools
+import itertools
 import os
 import time
 import uuid
@@ -126,18 +127,31 @@ class RemoteCell:
     add_samples = _sent(CellCalls.add_samples)
 
     def stream(
-        self, blocks: Iterable[ArrayLike], *, index: int | None = None, in_flight: int = 32, **overrides: Any
+        self,
+        blocks: Iterable[ArrayLike],
+        *,
+        data: Iterable[ArrayLike | None] | None = None,
+        index: int | None = None,
+        in_flight: int = 32,
+        **overrides: Any,
     ) -> Generator[Reply, None, None]:
         """The replies to consecutive blocks, in order, over one WebSocket. The first block has `index`.
 
         `blocks` may be endless: at most `in_flight` are taken ahead of their replies. A block that is refused raises
         `ServiceError` in place of its reply, and so does a broken connection. If the service is restarting, the stream
         is opened again, and the unanswered blocks are repeated.
+
+        `data` has each block's data rows, or None for a block that has none. An item is taken right after its block.
         """
-        numbered = zip(blocks, calls.indices_from(index), strict=False)
-        bodies = (calls.block_body(y, number, overrides) for y, number in numbered)
+        numbered = zip(blocks, _data_of_each(data), calls.indices_from(index), strict=False)
+        bodies = (calls.block_body(y, rows, number, overrides) for y, rows, number in numbered)
         stream = streaming.Stream(self._client._connection.endpoint, f"{self._calls.path}/stream", in_flight)
         return (read_reply(reply) for reply in streaming.exchange(stream, bodies))
+
+
+def _data_of_each(data: Iterable[ArrayLike | None] | None) -> Iterator[ArrayLike | None]:
+    yield from itertools.repeat(None) if data is None else data
+    raise calls.data_ran_out()
 
 
 @contextmanager

@@ -15,6 +15,7 @@ _MOST_CELLS = 256  # bounds the memory; the cell that has been silent for longes
 class RecentBlock(NamedTuple):
     block_index: int
     active: np.ndarray
+    delivered: np.ndarray | None
     warnings: list[str]
     latency_seconds: float
     answered_at: float  # by `time.perf_counter`
@@ -27,7 +28,11 @@ class Activity:
     def add(self, cell_id: str, reply: Reply, latency_seconds: float, answered_at: float) -> None:
         reception = reply.reception
         blocks = self._blocks.pop(cell_id, None) or deque(maxlen=_BLOCKS_PER_CELL)
-        blocks.append(RecentBlock(reply.index, reception.active, reception.warnings, latency_seconds, answered_at))
+        blocks.append(
+            RecentBlock(
+                reply.index, reception.active, reception.delivered, reception.warnings, latency_seconds, answered_at
+            )
+        )
         self._blocks[cell_id] = blocks
         if len(self._blocks) > _MOST_CELLS:
             del self._blocks[next(iter(self._blocks))]
@@ -39,6 +44,7 @@ class Activity:
             {
                 "index": block.block_index,
                 "active": block.active,
+                "delivered": block.delivered,
                 "warnings": block.warnings,
                 "latency_ms": 1e3 * block.latency_seconds,
                 "age_seconds": now - block.answered_at,

@@ -9,11 +9,14 @@ import msgpack
 import numpy as np
 import orjson
 
+from juicerx.cells.reply import Table
 from juicerx.errors import InvalidInput, TooLarge
 from juicerx.phy.model import checks
 
 JSON, MSGPACK = "application/json", "application/msgpack"
 _DTYPES: dict[str, np.dtype] = {"complex64": np.dtype("<c8"), "complex128": np.dtype("<c16")}
+# Only in replies, because a request's bytes would grow sixteenfold as complex numbers.
+TABLE_DTYPES: dict[str, np.dtype] = {"uint8": np.dtype("u1"), "float32": np.dtype("<f4"), "float64": np.dtype("<f8")}
 _FORMS = 'an array as {"re": ..., "im": ...}, or in MessagePack as {"shape": ..., "dtype": ..., "data": ...}'
 _VALUES_PER_CONTAINER = 4  # an empty list or object takes about as much memory as this many numbers
 _MOST_AXES = 3  # a batch, or a stack of covariances
@@ -40,10 +43,15 @@ def _to_json(value: np.ndarray) -> Any:
 def _to_msgpack(value: Any) -> Any:
     if not isinstance(value, np.ndarray | np.generic):
         raise TypeError(f"cannot send a {type(value).__name__}")
+    if type(value) is Table:
+        return _packed(value, value.dtype.name, TABLE_DTYPES)
     if value.dtype.kind != "c":
         return (value.astype(float, copy=False) if value.dtype.kind == "f" else value).tolist()  # also a long double
-    name = "complex64" if value.itemsize == 8 else "complex128"
-    return {"shape": value.shape, "dtype": name, "data": value.astype(_DTYPES[name], copy=False).tobytes()}
+    return _packed(value, "complex64" if value.itemsize == 8 else "complex128", _DTYPES)
+
+
+def _packed(value: np.ndarray | np.generic, name: str, dtypes: dict[str, np.dtype]) -> dict[str, Any]:
+    return {"shape": value.shape, "dtype": name, "data": value.astype(dtypes[name], copy=False).tobytes()}
 
 
 def loads(body: bytes, media_type: str, most_values: int | None = None) -> Any:
@@ -107,7 +115,7 @@ def read_array(field: str, value: Any) -> np.ndarray:
     if not isinstance(value, dict):
         return _read_lists(field, value)
     if value.keys() == {"shape", "dtype", "data"}:
-        return _read_packed(field, **value)
+        return _read_packed(field, _DTYPES, **value)
     if value.keys() != {"re", "im"}:
         raise InvalidInput(field, f"got an object with members {checks.show(list(value))}; expected {_FORMS}")
     real = _read_lists(field, value["re"])
@@ -117,6 +125,11 @@ def read_array(field: str, value: Any) -> np.ndarray:
     result = real.astype(complex)
     result.imag = imaginary
     return result
+
+
+def read_table(field: str, value: Any) -> np.ndarray:
+    """A reply's real matrix, in either form."""
+    return _read_packed(field, TABLE_DTYPES, **value) if isinstance(value, dict) else _read_lists(field, value)
 
 
 def _read_lists(field: str, value: Any) -> np.ndarray:
@@ -139,8 +152,8 @@ def _read_lists(field: str, value: Any) -> np.ndarray:
         raise InvalidInput(field, "got an integer too large for float64; expected finite numbers") from None
 
 
-def _read_packed(field: str, shape: Any, dtype: Any, data: Any) -> np.ndarray:
-    element = _DTYPES[checks.choice(field, dtype, _DTYPES)]
+def _read_packed(field: str, dtypes: dict[str, np.dtype], shape: Any, dtype: Any, data: Any) -> np.ndarray:
+    element = dtypes[checks.choice(field, dtype, dtypes)]
     if not isinstance(shape, list) or not 0 < len(shape) <= _MOST_AXES:
         raise InvalidInput(field, f"got shape {checks.show(shape)}; expected a list of one to three sizes")
     sizes = [checks.integer(field, size, 0, _LONGEST_AXIS) for size in shape]

@@ -22,6 +22,12 @@ class BodyLimits:
             expected = f"at most {self.most_bytes} (JUICERX_MAX_BODY_BYTES)"
             raise TooLarge("body", f"got {size} bytes or more; expected {expected}")
 
+    def check_soft_bits(self, blocks: int, per_block: int) -> None:
+        """A batch's answer is held whole, and its `llrs` may be many times its request. One block is always taken."""
+        if blocks > (most := max(self.most_values // max(per_block, 1), 1)):
+            expected = f"at most {most} blocks in such a batch (JUICERX_MAX_BODY_BYTES), or a stream"
+            raise TooLarge("llrs", f"got true for {blocks} blocks of about {per_block} soft bits; expected {expected}")
+
     def hold(self, size: int) -> None:
         """Count more bytes of a large body as in memory. They must be released, even if this refuses them."""
         self._held_bytes += size

@@ -14,12 +14,16 @@ _REGISTRY = CollectorRegistry()
 _BLOCKS = Counter("juicerx_blocks", "Blocks solved and answered", registry=_REGISTRY)
 _POOR_FITS = Counter("juicerx_poor_fit_blocks", "Blocks answered with a warning", registry=_REGISTRY)
 _WARNINGS = Counter("juicerx_warnings", "Warnings in replies", ["kind"], registry=_REGISTRY)
-_SOLVE = Histogram("juicerx_solve_seconds", "Detection and estimation", buckets=_SECONDS, registry=_REGISTRY)
+_SOLVE = Histogram("juicerx_solve_seconds", "Detection, decoding and estimation", buckets=_SECONDS, registry=_REGISTRY)
 _LATENCY = Histogram(
     "juicerx_block_seconds", "A block's wait in the queue, and its solve", buckets=_SECONDS, registry=_REGISTRY
 )
 _ACTIVE = Histogram(
     "juicerx_active_ues", "Active UEs per block", buckets=(0, 1, 2, 5, 10, 15, 20, 30, 50, 100, 300), registry=_REGISTRY
+)
+_DELIVERED = Counter("juicerx_delivered_packets", "Packets decoded and verified", registry=_REGISTRY)
+_UNDELIVERED = Counter(
+    "juicerx_undelivered_packets", "Packets of reported UEs that could not be decoded", registry=_REGISTRY
 )
 DROPS = Counter("juicerx_dropped_blocks", "Blocks too late for their deadline, and not solved", registry=_REGISTRY)
 REFUSALS = Counter("juicerx_refusals", "Requests answered with an error", ["status"], registry=_REGISTRY)
@@ -31,6 +35,10 @@ def count_block(reply: Reply, latency_seconds: float) -> None:
     _SOLVE.observe(reply.solve_ms / 1e3)
     _LATENCY.observe(latency_seconds)
     _ACTIVE.observe(len(reception.active))
+    if reception.delivered is not None:
+        delivered = int(reception.delivered.sum())
+        _DELIVERED.inc(delivered)
+        _UNDELIVERED.inc(len(reception.delivered) - delivered)
     if reception.warnings:
         _POOR_FITS.inc()
         for warning in reception.warnings:

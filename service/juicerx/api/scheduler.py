@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from juicerx.api.errors import Busy
@@ -31,6 +32,13 @@ class Workload(NamedTuple):
     cell_id: str
     detector: str
     hyperparameters: Mapping[str, object]
+    has_data: bool = False
+
+
+@dataclass(slots=True)
+class _Pace:
+    workload: Workload | None = None  # the last one
+    seconds_per_block: float = 0.0  # a running mean, for that workload
 
 
 class _Waiter(NamedTuple):
@@ -68,8 +76,7 @@ class CellQueue:
         self._loop_turn_ends = 0.0  # while this cell has the event loop
         self._taken = False  # some block has the turn
         self._waiters: deque[_Waiter] = deque()
-        self._last_workload: Workload | None = None
-        self._seconds_per_block = 0.0  # a running mean, for that workload
+        self._paces = _Pace(), _Pace()  # without data and with them, since a sender may mix the two
 
     def __enter__(self) -> None:
         if self.waiting >= self._scheduler.most_waiting:
@@ -88,7 +95,8 @@ class CellQueue:
             return None
         self._taken = True
         try:
-            quick = workload == self._last_workload and self._seconds_per_block <= _QUICK_SECONDS
+            pace = self._paces[workload.has_data]
+            quick = workload == pace.workload and pace.seconds_per_block <= _QUICK_SECONDS
             if quick and self._scheduler.kernels_loaded:
                 return await self._run_on_loop(workload, solve, too_late)
             return await self._run_in_thread(workload, solve)
@@ -139,9 +147,9 @@ class CellQueue:
         began = clock()
         result = solve()
         seconds = clock() - began
-        if workload == self._last_workload:
-            self._seconds_per_block += _NEWEST_WEIGHT * (seconds - self._seconds_per_block)
+        pace = self._paces[workload.has_data]
+        if workload == pace.workload:
+            pace.seconds_per_block += _NEWEST_WEIGHT * (seconds - pace.seconds_per_block)
         else:
-            self._last_workload = workload
-            self._seconds_per_block = seconds
+            pace.workload, pace.seconds_per_block = workload, seconds
         return result

@@ -5,12 +5,33 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationInfo, WithJsonSchema
 
-from juicerx.api.codec import read_array
+from juicerx.api.codec import TABLE_DTYPES, read_array
 from juicerx.phy.detection.registry import DETECTORS
 from juicerx.phy.estimation.channels import ESTIMATORS
 from juicerx.phy.model.noise import NoiseSource
+from juicerx.phy.model.packet_format import BITS_PER_SYMBOL
 from juicerx.phy.model.ues import Source, Timing
 from juicerx.phy.report import MOST_CHECKED
+
+
+def _object(title: str, **members: Any) -> dict[str, Any]:
+    closed = {"required": list(members), "additionalProperties": False}
+    return {"type": "object", "title": title, "properties": members} | closed
+
+
+def _packed(axes: int, *dtypes: str) -> dict[str, Any]:
+    return _object(
+        "In MessagePack",
+        shape={"type": "array", "items": {"type": "integer"}, "minItems": axes, "maxItems": axes},
+        dtype={"enum": list(dtypes)},
+        data={"type": "string", "format": "binary", "description": "Little-endian, row-major"},
+    )
+
+
+def _table(entry: dict[str, Any]) -> WithJsonSchema:
+    """Of a reply's real matrix."""
+    lists = {"title": "In JSON, nested by rows", "type": "array", "items": {"type": "array", "items": entry}}
+    return WithJsonSchema({"anyOf": [lists, _packed(2, *TABLE_DTYPES)]})
 
 
 def _array(axes: int, complex_: bool = True) -> tuple[Any, ...]:
@@ -22,19 +43,7 @@ def _array(axes: int, complex_: bool = True) -> tuple[Any, ...]:
     lists: dict[str, Any] = {"type": "number"}
     for _ in range(axes):
         lists = {"type": "array", "items": lists}
-    parts = {"title": "In JSON, nested by rows", "properties": {"re": lists, "im": lists}}
-    packed = {
-        "title": "In MessagePack",
-        "properties": {
-            "shape": {"type": "array", "items": {"type": "integer"}, "minItems": axes, "maxItems": axes},
-            "dtype": {"enum": ["complex64", "complex128"]},
-            "data": {"type": "string", "format": "binary", "description": "Little-endian, row-major"},
-        },
-    }
-    forms = [
-        {"type": "object", "required": list(form["properties"]), "additionalProperties": False} | form
-        for form in (parts, packed)
-    ]
+    forms = [_object("In JSON, nested by rows", re=lists, im=lists), _packed(axes, "complex64", "complex128")]
     return PlainValidator(validate), WithJsonSchema(
         {"anyOf": [*forms, {"title": "Real", **lists}]} if complex_ else lists
     )
@@ -48,6 +57,8 @@ Reals = Annotated[Any, *_array(1, complex_=False)]
 Vector = Annotated[Any, *_array(1)]
 Matrix = Annotated[Any, *_array(2)]
 Stack = Annotated[Any, *_array(3)]
+BitTable = Annotated[Any, _table({"type": "integer", "minimum": 0, "maximum": 1})]
+RealTable = Annotated[Any, _table({"type": "number"})]
 
 # The receiver checks scalars itself, with the same messages as in the library; here they are only described.
 Integer = Annotated[Any, WithJsonSchema({"type": "integer", "minimum": 0})]
@@ -75,6 +86,7 @@ Rates = Annotated[
 Flag = Annotated[Any, WithJsonSchema({"type": "boolean"})]
 Detector = Annotated[Any, WithJsonSchema({"enum": list(DETECTORS)})]
 Estimator = Annotated[Any, WithJsonSchema({"enum": list(ESTIMATORS)})]
+Modulation = Annotated[Any, WithJsonSchema({"enum": list(BITS_PER_SYMBOL)})]
 Settings = Annotated[
     Any,
     WithJsonSchema(
@@ -111,6 +123,20 @@ class Averaged(Body):
     )
 
 
+class PacketFormat(Body):
+    data_length: Integer | None = Field(None, description="D, the data symbols after each pilot; null for no data")
+    modulation: Modulation | None = Field(None, description="Of the data, as in TS 38.211 5.1; null for qpsk")
+    payload_bits: Integer | None = Field(
+        None, description="Of a packet in 5G's uplink polar code; null for no code and no scrambling"
+    )
+    scrambling_id: Integer | None = Field(None, description="Sets the scrambling, with each UE's id; null for 0")
+    data_amplitude: Positive | None = Field(
+        None, description="The rms of a data symbol, in the pilots' units; null for that of the UE's pilot symbols"
+    )
+    data_frequencies: Reals | None = Field(None, description="Of each data row, in Hz, beside frequencies")
+    data_times: Reals | None = Field(None, description="Of each data row, in seconds, beside times")
+
+
 class Waveform(Body):
     frequencies: Reals | None = Field(None, description="Of each row of an OFDM grid, in Hz")
     times: Reals | None = Field(None, description="Of each row of an OFDM grid, in seconds")
@@ -126,7 +152,7 @@ class Waveform(Body):
     )
 
 
-class NewCell(Waveform, CellOptions, Averaged):
+class NewCell(PacketFormat, Waveform, CellOptions, Averaged):
     pilots: Matrix = Field(description="pilot_length x N; a UE's id is its column, from 0")
     antennas: Integer = Field(description="M, the number of antennas")
     covariances: Stack | None = Field(
@@ -161,6 +187,7 @@ class NewUe(Averaged):
 
 class Block(Body):
     y: Matrix = Field(description="block_length x M")
+    data: Matrix | None = Field(None, description="data_length x M, the rows after those of y")
     index: Integer | None = Field(None, description="The coherence interval; without it the service counts")
     noise_variance: Positive | None = None
     activity_rate: Rates | None = Field(None, description="In place of the cell's: one number, or N in order of id")
@@ -168,10 +195,12 @@ class Block(Body):
     estimator: Estimator | None = None
     responses: Flag | None = Field(None, description="Also reply with each active UE's channel on each row")
     scores: Flag | None = Field(None, description="Also reply with every UE's confidence")
+    llrs: Flag | None = Field(None, description="Also reply with the soft bits of each active UE's data")
 
 
 class Batch(Block):
     y: Stack = Field(description="T x block_length x M; `index` is that of the first block")
+    data: Stack | None = Field(None, description="T x data_length x M")
 
 
 class Check(Body):
@@ -197,7 +226,14 @@ class Reply(BaseModel):
     frequency_offsets: list[float] | None = Field(None, description="In Hz; only with a max_frequency_offset")
     responses: Stack | None = Field(None, description="K x pilot_length x M; only if the block asked for them")
     scores: list[float] | None = Field(None, description="N confidences in order of id; only if the block asked")
-    solve_ms: float = Field(description="Detection and estimation together")
+    delivered: list[bool] | None = Field(
+        None, description="Whether each active UE's packet was verified; only with data and payload_bits"
+    )
+    payloads: BitTable | None = Field(None, description="K x payload_bits; all zeros where nothing was delivered")
+    llrs: RealTable | None = Field(
+        None, description="K x coded bits, descrambled, as log(P(0) / P(1)); only if the block asked for them"
+    )
+    solve_ms: float = Field(description="Detection, decoding and estimation together")
 
 
 class Replies(BaseModel):
@@ -223,7 +259,7 @@ class CellList(BaseModel):
     cells: list[CellSummary]
 
 
-class Cell(CellSummary, Waveform, CellOptions):
+class Cell(CellSummary, PacketFormat, Waveform, CellOptions):
     model_config = ConfigDict(extra="ignore")
     block_length: int = Field(description="The rows of a block: pilot_length, or with a sample_rate perhaps more")
     notes: list[str] = Field(description="What to know about the cell as it was given; usually nothing")
@@ -264,6 +300,7 @@ class Noise(BaseModel):
 class RecentBlock(BaseModel):
     index: int
     active: list[int]
+    delivered: list[bool] | None = Field(description="For each of those; null unless the block's data were decoded")
     warnings: list[str]
     latency_ms: float = Field(description="Its wait in the queue, and its solve")
     age_seconds: float

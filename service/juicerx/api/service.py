@@ -1,6 +1,7 @@
 """One process's service, apart from any transport. Every block is answered by `Service.answer_block`."""
 
 import asyncio
+import math
 import threading
 import time
 from functools import partial
@@ -50,21 +51,24 @@ class Service:
 
         The cell's deadline counts from `arrived_at`, by `time.perf_counter`. `place` is the block's in a backlog.
         """
-        y = checks.array("y", block.y, snapshot.model.block_axes)
+        model = snapshot.model
+        y = checks.array("y", block.y, model.block_axes)
+        data = model.checked_data(block.data)
         index = _first_index(block.index, count=1)
-        options = snapshot.options.overridden(vars(block), snapshot.model.every_id)
-        options.check_for(snapshot.model.geometry)
+        options = snapshot.options.overridden(vars(block), model.every_id)
+        options.check_for(model.geometry)
+        options.check_with(model, data)
 
-        workload = Workload(snapshot.cell_id, options.detector, options.hyperparameters)
+        workload = Workload(snapshot.cell_id, options.detector, options.hyperparameters, data is not None)
         queue = self.scheduler.queue_of(snapshot.name)
         limit = queue.pressure.time_limit(options.deadline_ms, arrived_at)
-        solve = partial(self.station.receive, snapshot, options, y, index, limit, place)
+        solve = partial(self.station.receive, snapshot, options, y, index, limit, place, data)
         queued_at = time.perf_counter()
         too_late = partial(queue.pressure.drops, options.deadline_ms, arrived_at) if options.deadline_ms else None
         reply = await queue.run(workload, solve, too_late)
         if reply is None:
             metrics.DROPS.inc()
-            return self.station.drop(snapshot, options, index)
+            return self.station.drop(snapshot, options, index, with_data=data is not None)
         answered_at = time.perf_counter()
 
         latency_seconds = answered_at - queued_at
@@ -76,9 +80,12 @@ class Service:
         """Consecutive blocks. All are checked before the first is answered, so if one is unusable, none is taken."""
         model = snapshot.model
         most = self.settings.max_batch
-        if batch.y.size > most * model.pilot_length * model.antennas:
+        if batch.y.size > most * math.prod(size or 0 for size in model.block_axes.values()):
             raise TooLarge("y", f"got shape {batch.y.shape}; expected at most {most} blocks (JUICERX_MAX_BATCH)")
         blocks = await compute(checks.array, "y", batch.y, {"blocks": None} | model.block_axes)
+        data = None if batch.data is None else await compute(model.checked_data, batch.data, len(blocks))
+        if data is not None and batch.llrs is not None and checks.flag("llrs", batch.llrs):
+            self.body_limits.check_soft_bits(len(blocks), _soft_bits_per_block(snapshot))
         first_index = _first_index(batch.index, count=len(blocks))
         rates = checked_rates(batch.activity_rate, model.every_id)  # now, since UEs may join or leave meanwhile
 
@@ -88,11 +95,17 @@ class Service:
             if latest.cell_id == snapshot.cell_id:
                 snapshot = latest  # a long batch gains from what its earlier blocks have taught
             index = None if first_index is None else first_index + offset
-            block = batch.model_copy(update={"y": y, "index": index, "activity_rate": rates})
+            own = {"y": y, "data": None if data is None else data[offset], "index": index, "activity_rate": rates}
+            block = batch.model_copy(update=own)
             replies.append(await self.answer_block(snapshot, block, arrived_at, partial(backlog.take, offset)))
             if offset % _BLOCKS_PER_TURN == 0:
                 await asyncio.sleep(0)
         return replies
+
+
+def _soft_bits_per_block(snapshot: Snapshot) -> int:
+    """With one active UE for each pilot symbol, which is a full load."""
+    return min(len(snapshot.model.ids), snapshot.shape.pilot_length) * snapshot.shape.waveform.coded_bits
 
 
 def _first_index(given: object, count: int) -> int | None:

@@ -3,9 +3,16 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from juicerx.phy.reception import Reception
 
 DROPPED = "deadline: dropped unsolved, because its answer would have come too late"
+_TABLES = "payloads", "llrs"
+
+
+class Table(np.ndarray):
+    """A real matrix that a transport packs if it can, since it is large, and may have columns but no rows."""
 
 
 @dataclass(slots=True)
@@ -20,10 +27,14 @@ class Reply:
 
     def as_document(self) -> dict[str, Any]:
         """The flat object that a transport encodes. What does not apply to the cell is left out."""
-        return {
+        document = {
             "index": self.index,
             "window_index": self.window_index,
             "state_version": self.state_version,
             **{name: value for name, value in vars(self.reception).items() if value is not None},
             "solve_ms": self.solve_ms,
         }
+        for name in _TABLES:
+            if name in document:
+                document[name] = document[name].view(Table)
+        return document

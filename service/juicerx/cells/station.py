@@ -89,18 +89,21 @@ class Station:
         index: int | None,
         limit: TimeLimit = NO_LIMIT,
         place: Place | None = None,
+        data: np.ndarray | None = None,
     ) -> Reply:
         """The reply to one checked block, solved against the cell state `snapshot`. It waits on no write."""
-        ahead = place(snapshot.model, options) if place else Ahead()
+        model = snapshot.model
+        y, data = model.split(y, data)
+        ahead = place(model, options) if place and data is None else Ahead()
         began = time.perf_counter() - ahead.seconds
-        reception, offer, observation, impression = pipeline.receive(snapshot.model, options, y, limit, ahead.attempt)
+        reception, offer, observation, impression = pipeline.receive(model, options, y, limit, ahead.attempt, data)
         solve_ms = 1e3 * (time.perf_counter() - began)
 
         buffer = self._buffer_of(snapshot)
         numbered = buffer.add(snapshot, index, fingerprint(index, y), observation)
         if numbered.store_now:
             self._recorder.wake()
-        if not numbered.repeated and buffer.watch.note(y, impression, snapshot.model.warning):
+        if not numbered.repeated and buffer.watch.note(y, impression, model.warning):
             self._noise_learner.wake()
         if offer and not numbered.repeated and buffer.sampler.offer(offer, snapshot.background):
             self._noise_learner.wake()
@@ -112,7 +115,7 @@ class Station:
             solve_ms=solve_ms,
         )
 
-    def drop(self, snapshot: Snapshot, options: Options, index: int | None) -> Reply:
+    def drop(self, snapshot: Snapshot, options: Options, index: int | None, with_data: bool = False) -> Reply:
         """The reply to a block that is too late to solve. If it has no index, it still takes its number."""
         self._has_dropped = True
         if index is None:
@@ -120,7 +123,7 @@ class Station:
             index = numbered.block_index
             if numbered.store_now:
                 self._recorder.wake()
-        reception = pipeline.nobody(snapshot.model, options, DROPPED, converged=False)
+        reception = pipeline.nobody(snapshot.model, options, DROPPED, converged=False, with_data=with_data)
         return Reply(index, index // options.window, snapshot.version, reception, solve_ms=0.0)
 
     def record(self) -> None:

@@ -1,4 +1,4 @@
-"""The main job, over HTTP: pilot blocks in, active UEs and channels out."""
+"""The main job, over HTTP: blocks in, and active UEs, channels and packets out."""
 
 from functools import partial
 
@@ -14,7 +14,7 @@ router = APIRouter(prefix="/v1/cells", tags=["Blocks"])
 
 @router.post("/{cell}/blocks", **described(schemas.Reply, schemas.Block))
 async def receive_block(request: Request) -> Response:
-    """Who was active in one coherence block, and their channels. Their number is never an input."""
+    """Who was active in one coherence block, their channels, and any packets. Their number is never an input."""
     service = service_of(request)
     name = cell_name(request)
     with service.scheduler.queue_of(name):
