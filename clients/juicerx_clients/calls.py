@@ -48,9 +48,9 @@ def read_reply(document: dict[str, Any]) -> Reply:
     for name in "channels", "responses":
         if values.get(name) is not None:
             values[name] = np.array(codec.read_array(name, values[name]))
-    for name, kind in ("delays", float), ("frequency_offsets", float), ("scores", float), ("delivered", bool):
+    for name in "delays", "frequency_offsets", "scores", "delivered":
         if values.get(name) is not None:
-            values[name] = np.array(values[name], kind)
+            values[name] = np.array(values[name], bool if name == "delivered" else float)
     if values.get("payloads") is not None:
         values["payloads"] = np.array(codec.read_table("payloads", values["payloads"]), np.uint8)
     if values.get("llrs") is not None:

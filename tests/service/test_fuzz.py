@@ -17,8 +17,12 @@ from juicerx.api import codec, schemas
 QUICK = settings(
     max_examples=150, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
+PACKETS = {"data_length": 16, "payload_bits": 20}
 ROUTES = [
     ("PUT", "-2", schemas.NewCell, {"pilots": [[1, 0], [0, 1]], "antennas": 2}),
+    ("PUT", "-2", schemas.PacketFormat, {"pilots": [[1, 0], [0, 1]], "antennas": 2} | PACKETS),
+    ("POST", "/blocks", schemas.Block, {"y": [[1, 2], [3, 4]], "data": [[1, -2]] * 16, "llrs": True}),
+    ("POST", "/batches", schemas.Batch, {"y": [[[1, 2], [3, 4]]], "data": [[[1, -2]] * 16]}),
     ("PATCH", "", schemas.CellOptions, {}),
     ("POST", "/blocks", schemas.Block, {"y": [[1, 2], [3, 4]]}),
     ("POST", "/batches", schemas.Batch, {"y": [[[1, 2], [3, 4]]]}),
@@ -28,12 +32,13 @@ ROUTES = [
     ("POST", "/ues/1/samples", schemas.Samples, {"samples": [[1, 2]]}),
 ]
 NUMBERS = st.floats() | st.integers(-(2**63), 2**64 - 1) | st.sampled_from([0, 1, 2, 1e-29, 1e29])
-KEYS = st.sampled_from(["re", "im", "shape", "dtype", "data", "ep", "admm", "rho", "complex64"])
+KEYS = st.sampled_from(["re", "im", "shape", "dtype", "data", "ep", "admm", "rho", "complex64", "bpsk"])
 ANYTHING = st.recursive(
     st.none() | st.booleans() | NUMBERS | KEYS | st.text(max_size=3),
     lambda inner: st.lists(inner, max_size=3) | st.dictionaries(KEYS, inner, max_size=3),
 )
 SQUARES = st.lists(st.lists(NUMBERS, min_size=2, max_size=2), min_size=2, max_size=2)
+DATA = SQUARES.map(lambda square: square * 8)
 
 
 @pytest.mark.parametrize("media_type", [codec.JSON, codec.MSGPACK])
@@ -52,7 +57,7 @@ def test_arrays_survive_a_round_trip_exactly(media_type, data):
     ("media_type", "dump"), [(codec.JSON, lambda body: json.dumps(body).encode()), (codec.MSGPACK, msgpack.packb)]
 )
 def test_no_body_causes_a_server_error(http, client, name, media_type, dump):
-    client.create_cell(name, np.eye(2), antennas=2)
+    client.create_cell(name, np.eye(2), antennas=2, **PACKETS)
 
     @settings(QUICK, max_examples=400)
     @given(st.sampled_from(ROUTES), st.data())
@@ -61,7 +66,9 @@ def test_no_body_causes_a_server_error(http, client, name, media_type, dump):
         body = dump(
             good
             | data.draw(
-                st.dictionaries(st.sampled_from(list(schema.model_fields)), SQUARES | NUMBERS | ANYTHING, max_size=2)
+                st.dictionaries(
+                    st.sampled_from(list(schema.model_fields)), SQUARES | DATA | NUMBERS | ANYTHING, max_size=2
+                )
             )
         )
         if data.draw(st.integers(0, 4)) == 0:

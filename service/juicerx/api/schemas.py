@@ -289,7 +289,9 @@ class Ue(Covariance):
 class Noise(BaseModel):
     state_version: int
     covariance: Matrix | None = Field(description="M x M; null while the source is `unknown`")
-    offset: Matrix | None = Field(description="block_length x M, what is the same in every block; null if nothing is")
+    offset: Matrix | None = Field(
+        description="M columns, and a block's rows up to any data: the same in every block; null if nothing is"
+    )
     source: NoiseSource
     samples: int | None = Field(description="How many noise samples per antenna a learned covariance rests on")
     dead_antennas: list[int]
