@@ -80,10 +80,9 @@ def test_it_moves_to_a_service_and_back(learned, client, name, tmp_path):
     assert Receiver.load(path).describe()["window_blocks"] == learned.describe()["window_blocks"] == 22
 
 
-@pytest.mark.parametrize("fixture", sorted(FIXTURES.glob("cell-*.npz")), ids=lambda path: path.stem)
-def test_a_file_of_every_format_opens_whole(fixture):
-    """Each holds the cell of `learned`. These files are never rewritten."""
-    receiver = Receiver.load(fixture)
+def test_a_file_of_format_1_opens_whole():
+    """It holds the cell of `learned`, and is never rewritten."""
+    receiver = Receiver.load(FIXTURES / "cell-1.npz")
     cell = receiver.describe()
     assert (cell["ues"], cell["window_index"], cell["window_blocks"]) == ([*range(12), 500], 1, 21)
     assert (receiver.describe_ue(500)["gain"], receiver.describe_noise()["source"]) == (2e-13, "learned")
@@ -107,7 +106,7 @@ def rewritten(data, header=None, **arrays):
     [
         (lambda data: data[: len(data) // 2], "cannot be read"),
         (lambda data: data[:5000] + bytes(50) + data[5050:], "cannot be read"),
-        (lambda data: rewritten(data, {"format": 2}), "newer juicerx"),
+        (lambda data: rewritten(data, {"format": 3}), "newer juicerx"),
         (lambda data: rewritten(data, {"antennas": 7}), "damaged"),
         (lambda data: rewritten(data, moments=np.zeros((12, 3))), "damaged"),
         (lambda data: rewritten(data, noise_covariance=-np.eye(6)), "positive semidefinite"),
@@ -134,12 +133,22 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
 
 
-def test_a_stored_cell_with_timing_opens_whole(tmp_path):
-    """From format 0003 on, a store's fixture also holds the saved cell's, under the name `timed`."""
-    station = Station(shutil.copy(FIXTURES / "store-0003.db", str(tmp_path)))
-    stored, expected = station.state_of("timed"), saved.loads("file", (FIXTURES / "cell-1.npz").read_bytes())
+@pytest.mark.parametrize(
+    ("fixture", "cell", "file"),
+    [
+        ("store-0003.db", "timed", "cell-1.npz"),
+        ("store-0004.db", "timed", "cell-1.npz"),
+        ("store-0004.db", "packets", "cell-2.npz"),
+    ],
+)
+def test_a_stored_cell_with_timing_opens_whole(fixture, cell, file, tmp_path):
+    """From format 0003 on, a store's fixture also holds the saved cells of its time."""
+    station = Station(shutil.copy(FIXTURES / fixture, str(tmp_path)))
+    stored, expected = station.state_of(cell), saved.loads("file", (FIXTURES / file).read_bytes())
     station.stop()
-    assert stored.waveform == expected.waveform
+    assert (stored.waveform, stored.options.of_the_cell()) == (expected.waveform, expected.options.of_the_cell())
+    for part in "heavy_tails", "warning":
+        assert getattr(stored.background, part) == getattr(expected.background, part)
     np.testing.assert_equal(stored.memory, expected.memory)
     np.testing.assert_equal(*({number: vars(ue) for number, ue in state.ues.items()} for state in (stored, expected)))
 

@@ -14,14 +14,14 @@ from juicerx.cells import npz
 from juicerx.errors import InvalidInput, TooLarge
 
 MEDIA_TYPE = "application/octet-stream"
-FORMAT = 1  # every later version must open all earlier ones; see docs/saved-cells.md
+FORMATS = 1, 2  # every later version must open all earlier ones; see docs/saved-cells.md
 _HEADER = "juicerx_cell"
 _COMPRESSIONS = zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED  # NumPy's two; zipfile expands the others without bound
 
 
-def packed(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
+def packed(format_number: int, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> bytes:
     file = io.BytesIO()
-    members: dict[str, Any] = arrays | {_HEADER: np.array(json.dumps({"format": FORMAT} | header))}
+    members: dict[str, Any] = arrays | {_HEADER: np.array(json.dumps({"format": format_number} | header))}
     np.savez(file, **members)
     return file.getvalue()
 
@@ -71,8 +71,8 @@ def unpacked(field: str, data: bytes, most_bytes: float = np.inf) -> tuple[dict[
         header = json.loads(arrays.read(_HEADER, str).item()) if _HEADER in arrays else None
     if not isinstance(header, dict):
         raise InvalidInput(field, "got an .npz file of other arrays; expected one that `save` wrote")
-    if header.get("format") != FORMAT:
-        raise InvalidInput(field, f"got format {header.get('format')!r:.20}, from a newer juicerx; expected {FORMAT}")
+    if (found := header.get("format")) not in FORMATS:
+        raise InvalidInput(field, f"got format {found!r:.20}, from a newer juicerx; expected up to {FORMATS[-1]}")
     return header, arrays
 
 

@@ -23,6 +23,7 @@ from juicerx.phy.learning.residuals import NoiseSample, pack_samples, unpack_sam
 from juicerx.phy.learning.windows import Memories
 from juicerx.phy.model import checks
 from juicerx.phy.model.noise import Noise, NoiseSource
+from juicerx.phy.model.rates import UeRates
 from juicerx.phy.model.ues import LARGEST_UE, LONGEST_PILOT, MOST_ANTENNAS, Source, Timing, Ue, one_ue
 from juicerx.phy.model.waveform import Waveform
 from juicerx.phy.options import LARGEST_INDEX, Options
@@ -30,6 +31,7 @@ from juicerx.phy.reception import kind_of
 
 _WINDOW_COUNTS = "serial", "blocks", "late_run", "next_index"
 _OF_THE_BACKGROUND = "faint_gain", "blocks", "transmissions", "heavy_tails", "warning"
+_WAVEFORM_OF_FORMAT_1 = {"frequencies", "times", "sample_rate", "max_delay", "max_frequency_offset", "delay_spread"}
 _LONGEST_WARNING = 1000  # characters
 _MOST_SAMPLES = 1024  # sampled blocks in one array: eight times what a cell keeps
 
@@ -61,7 +63,21 @@ def dumps(state: CellState) -> bytes:
     for name, by_id in {"covariances": covariances, **state.memory._asdict()}.items():
         arrays[f"{name}_ids"] = np.array(sorted(by_id), np.int64)
         arrays[name] = np.array([by_id[number] for number in sorted(by_id)])
-    return archive.packed(header, {name: array for name, array in arrays.items() if array is not None})
+    return archive.packed(
+        _oldest_format(state), header, {name: array for name, array in arrays.items() if array is not None}
+    )
+
+
+def _oldest_format(state: CellState) -> int:
+    """That holds all of the cell. A reader of format 1 would pass over the rest, or take it for damage."""
+    stated = {name for name, value in vars(state.waveform).items() if value is not None}
+    has_more = (
+        stated - _WAVEFORM_OF_FORMAT_1
+        or isinstance(state.options.activity_rate, UeRates)
+        or state.background.heavy_tails
+        or state.background.warning
+    )
+    return 2 if has_more else 1
 
 
 def _ue_header(number: int, state: CellState) -> dict[str, Any]:
