@@ -17,11 +17,20 @@ from juicerx.errors import TooLarge
 from juicerx.phy.options import Options
 from juicerx.phy.setup import UeInput
 from juicerx_clients.simulator import Scenario, Simulation
+from packet_traffic import KINDS as PACKET_KINDS
+from packet_traffic import PILOTS, sent
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
 SIZE = {"ues": 150, "antennas": 32, "pilot_length": 24, "active": 2, "snr_db": 15}
 FEW_ANTENNAS = SIZE | {"antennas": 4}
 COLOURED = 0.5 ** np.abs(np.subtract.outer(range(32), range(32)))
+FEW_UES = FEW_ANTENNAS | {"ues": 30}
+
+
+def with_data_on_the_grid(cell):
+    return {"data_length": 2000, "data_frequencies": np.resize(cell["frequencies"], 2000)}
+
+
 KINDS = {
     "covariances": (SIZE, lambda cell: {}),
     "shared pilots": (SIZE, lambda cell: {"pilots": cell["pilots"][:, [1, *range(1, 150)]]}),
@@ -31,6 +40,9 @@ KINDS = {
     "ofdm": (FEW_ANTENNAS | {"waveform": "ofdm", "max_delay": 8e-6, "max_frequency_offset": 2000}, lambda cell: {}),
     "delays": (FEW_ANTENNAS | {"waveform": "samples", "max_delay": 8e-6}, lambda cell: {}),
     "frequency offsets": (FEW_ANTENNAS | {"waveform": "samples", "max_frequency_offset": 5e4}, lambda cell: {}),
+    "packets": (SIZE, lambda cell: {"data_length": 64, "payload_bits": 64}),
+    "packets on a grid": (FEW_UES | {"waveform": "ofdm", "max_delay": 8e-6}, with_data_on_the_grid),
+    "packets in a capture": (FEW_UES | {"waveform": "samples", "max_delay": 8e-6}, lambda cell: {"data_length": 1500}),
 }
 
 
@@ -64,7 +76,9 @@ def serve(station, blocks):
     station.snapshots.refresh("c")
     for number, y in enumerate(blocks, 1):
         snapshot = station.snapshots.current["c"]
-        station.receive(snapshot, snapshot.options, y, None)
+        length = snapshot.shape.waveform.data_length
+        data = np.zeros((length, y.shape[1]), complex) if length and number == len(blocks) else None
+        station.receive(snapshot, snapshot.options, y, None, data=data)
         if number == len(blocks) - 2:  # the last blocks fill the caches of what was learned
             station.record()
             station.publish()
@@ -111,6 +125,22 @@ def test_the_count_bounds_a_small_cell_that_has_run_for_long(station, monkeypatc
         station.record()
 
     assert count / 2 < held(station, work) <= count
+
+
+@pytest.mark.parametrize("kind", ["grid", "capture"])
+def test_the_count_bounds_what_long_packets_add(kind, station):
+    places, block = np.arange(2000), sent(0, 1, kind)
+    grid = {"data_frequencies": 15e3 * (places % 600), "data_times": places // 600 / 14e3} if kind == "grid" else {}
+    long = PACKET_KINDS[kind] | {"data_length": 2000} | grid
+    found = []
+    for fields in {name: value for name, value in long.items() if not name.startswith("data_")}, long:
+        setup = setup_of(PILOTS, 6, Options(noise_variance=0.01, learn=False), gains=1.0, **fields)
+        count = counted(station, setup)
+        station.store.put_cell("c", setup)
+        found.append((count, held(station, lambda: serve(station, [block.y]))))
+        station.store.delete_cell("c")
+    count, measured = np.subtract(found[1], found[0])
+    assert count / 4 < measured <= count
 
 
 def test_ues_that_leave_give_their_memory_back(station):

@@ -9,7 +9,7 @@ import sqlalchemy as sa
 from juicerx.cells.footprint import Size
 from juicerx.cells.schema import cells
 from juicerx.errors import TooLarge
-from juicerx.phy.model.geometry import Geometry
+from juicerx.phy.model.frame import Frame
 from juicerx.phy.model.waveform import Waveform
 
 
@@ -41,9 +41,8 @@ def _held(connection: sa.Connection, which: sa.ColumnElement[bool]) -> tuple[int
     """How many such cells there are, and their bytes. Cells of one size are counted together."""
 
     @cache
-    def layout(stored: str, pilot_length: int) -> tuple[Geometry | None, int | None]:
-        waveform = Waveform(**json.loads(stored))
-        return Geometry.of(waveform, pilot_length), waveform.block_length
+    def frame_of(stored: str, pilot_length: int) -> Frame:
+        return Frame(Waveform(**json.loads(stored)), pilot_length)
 
     columns = cells.c.ue_count, cells.c.gain_count, cells.c.pilot_length, cells.c.antennas, cells.c.waveform
     count = total = 0
@@ -51,5 +50,5 @@ def _held(connection: sa.Connection, which: sa.ColumnElement[bool]) -> tuple[int
         sa.select(sa.func.count(), *columns).where(which).group_by(*columns)
     ):
         count += alike
-        total += alike * Size(ues, gain_only, length, antennas, *layout(waveform, length)).resident_bytes
+        total += alike * Size.of(frame_of(waveform, length), ues, gain_only, antennas).resident_bytes
     return count, total

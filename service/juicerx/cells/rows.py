@@ -15,6 +15,7 @@ from juicerx.errors import NotFound
 from juicerx.phy.learning import timing
 from juicerx.phy.learning.memory import Memory
 from juicerx.phy.learning.snapshots import Observation, joined
+from juicerx.phy.model.frame import Frame
 from juicerx.phy.model.geometry import Geometry
 from juicerx.phy.model.ues import Timing, Ue
 from juicerx.phy.model.waveform import Waveform
@@ -59,6 +60,10 @@ def options_of(cell: sa.Row) -> Options:
 
 def waveform_of(cell: sa.Row) -> Waveform:
     return Waveform(**json.loads(cell.waveform))
+
+
+def frame_of(cell: sa.Row) -> Frame:
+    return Frame(waveform_of(cell), cell.pilot_length)
 
 
 def geometry_of(cell: sa.Row) -> Geometry | None:

@@ -13,7 +13,6 @@ from juicerx.cells.views import Shape
 from juicerx.errors import NotFound, Unavailable
 from juicerx.phy.learning.noise import Background
 from juicerx.phy.model.cell import Model
-from juicerx.phy.model.frame import Frame
 from juicerx.phy.options import Options
 
 _LOCKS = 64  # shared by all cells, so their number is bounded; enough that two refreshes seldom share one
@@ -102,4 +101,4 @@ class Snapshots:
 
 
 def _empty_model(cell: sa.Row, background: Background) -> Model:
-    return background.empty_model(Frame(rows.waveform_of(cell), cell.pilot_length), cell.antennas)
+    return background.empty_model(rows.frame_of(cell), cell.antennas)

@@ -144,8 +144,7 @@ class Store:
         before = connection.scalar(removal.returning(ues.c.source))
         created = before in (None, rows.LEFT)
         gain_count = cell.gain_count + (ue.source == "gain") - (before == "gain")
-        geometry, block_length = rows.geometry_of(cell), rows.waveform_of(cell).block_length
-        size = Size(cell.ue_count + created, gain_count, cell.pilot_length, cell.antennas, geometry, block_length)
+        size = Size.of(rows.frame_of(cell), cell.ue_count + created, gain_count, cell.antennas)
         if created or gain_count < cell.gain_count:
             self.capacity.check(connection, cell.name, size)
         if created and size.geometry:

@@ -16,7 +16,7 @@ from juicerx.phy.learning.residuals import pack_samples, unpack_samples
 
 def size_of(state: CellState) -> Size:
     gain_only = sum(ue.source == "gain" for ue in state.ues.values())
-    return Size(len(state.ues), gain_only, state.pilot_length, state.antennas, state.geometry, state.frame.pilot_rows)
+    return Size.of(state.frame, len(state.ues), gain_only, state.antennas)
 
 
 def insert(connection: sa.Connection, name: str, version: int, state: CellState) -> None:
