@@ -17,6 +17,7 @@ from juicerx_clients import Client
 from juicerx_clients.evaluation.watch import Scoreboard
 from juicerx_clients.local_service import local_service
 from juicerx_clients.simulator import Scenario, Simulation
+from packet_traffic import CELL, sent
 from servers import program
 
 expect.set_options(timeout=20_000)
@@ -73,6 +74,7 @@ def test_traffic_warnings_and_a_ues_direction(page, service, client, name, paper
     expect(page.locator("#age")).to_contain_text("Peak at 70°")
     expect(page.locator("#timing")).to_be_hidden()
     expect(page.locator("#scores")).to_be_hidden()
+    expect(page.locator("#packets")).to_be_hidden()
     expect(page.locator("#window")).to_have_text("200 / 1000")
     expect(page.locator("#active")).to_have_text(re.compile(r"^(9\.9|10\.0)$"))
     expect(page.locator("#warnings")).to_contain_text("block 50: layout")
@@ -92,14 +94,14 @@ def test_traffic_warnings_and_a_ues_direction(page, service, client, name, paper
     picture(page, "docs")
 
 
-def bar_heights(page, antennas):
-    """In pixels, read from the middle of each antenna's column of the noise chart."""
+def bar_heights(page, antennas, chart="#noise-powers"):
+    """In pixels, read from the middle of each column of the chart."""
     script = """(canvas, antennas) => Array.from({ length: antennas }, (_, antenna) => {
         const x = 52 + ((antenna + 0.5) * (canvas.width - 62)) / antennas;
         const { data } = canvas.getContext("2d").getImageData(x, 0, 1, canvas.height);
         return data.filter((red, at) => at % 4 === 0 && red === 0x1f && data[at + 2] === 0xc1).length;
     })"""
-    return np.array(page.locator("#noise-powers").evaluate(script, antennas))
+    return np.array(page.locator(chart).evaluate(script, antennas))
 
 
 def test_noise_from_unknown_to_given_and_a_ue_with_a_gain(page, service, client, name, small):
@@ -122,6 +124,23 @@ def test_noise_from_unknown_to_given_and_a_ue_with_a_gain(page, service, client,
     expect(page.locator("#noise")).to_contain_text("Peak at 110°. Dead antennas, marked ×: 5.")  # noqa: RUF001
     assert (bar_heights(page, 8) > 0).tolist() == alive.tolist()
     picture(page, "noise")
+
+
+def test_packets_are_counted_and_drawn_per_block(page, service, client, name):
+    cell = client.create_cell(name, **CELL)
+    blocks = [sent(seed, 1 + seed % 4, garbled=seed % 8 == 3) for seed in range(24)]
+    cell.receive_batch([block.y for block in blocks], data=[block.data for block in blocks])
+    page.goto(service.url)
+    page.get_by_label("Cell").select_option(name)
+    expect(page.locator("#packet-format")).to_contain_text("24 payload bits in 40 QPSK symbols")
+    expect(page.locator("#delivered")).to_have_text("57 of 60 delivered")
+    heights = bar_heights(page, 24, "#packet-counts")
+    assert np.rint(4 * heights / heights.max()).tolist() == [1, 2, 3, 3, 1, 2, 3, 4] * 3
+    picture(page, "packets")
+
+    client.create_cell(name, **CELL | {"payload_bits": None, "modulation": "16qam"})
+    expect(page.locator("#packet-format")).to_contain_text("40 16-QAM symbols with no code")
+    expect(page.locator("#deliveries")).to_be_hidden()
 
 
 def test_learned_noise_says_what_it_rests_on(page, service, client, name, small):

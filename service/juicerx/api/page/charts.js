@@ -38,9 +38,11 @@ function cross(pen, x, y) {
   }
 }
 
+const firstAndLast = (blocks) => (blocks.length ? [[0, `block ${blocks[0].index}`], [1, `block ${blocks.at(-1).index}`]] : []);
+
 // Returns a function from a click's height to the UE in that row. `errors` are those that the demo knows of.
 export function drawRaster(canvas, ues, blocks, picked, errors = []) {
-  const across = blocks.length ? [[0, `block ${blocks[0].index}`], [1, `block ${blocks.at(-1).index}`]] : [];
+  const across = firstAndLast(blocks);
   const ticks = new Set(ues.length ? [0, 0.25, 0.5, 0.75, 1].map((share) => Math.round(share * (ues.length - 1))) : []);
   const [pen, box] = frame(canvas, across, [...ticks].map((row) => [(row + 0.5) / ues.length, `UE ${ues[row]}`]));
   const rows = new Map(ues.map((ue, row) => [ue, row]));
@@ -72,6 +74,22 @@ export function drawRaster(canvas, ues, blocks, picked, errors = []) {
     Object.assign(pen, { strokeStyle: colour(ink), lineWidth: 1.5 }).stroke();
   }
   return (y) => ues[Math.floor((y - box.y) / height)];
+}
+
+// A bar for each block, under its column of the raster: the delivered packets, and the others on top of them.
+export function drawPackets(canvas, blocks) {
+  const most = Math.max(0, ...blocks.map((block) => block.delivered?.length ?? 0));
+  const top = 2 * Math.floor(most / 2) + 2; // even, so that the middle tick is whole
+  const [pen, box] = frame(canvas, firstAndLast(blocks), [0, 0.5, 1].map((share) => [share, `${top * (1 - share)}`]));
+  if (!blocks.some((block) => block.delivered)) return message(pen, box, "No blocks with data here yet");
+  const width = box.w / blocks.length;
+  for (const [ink, counts] of [["picked", () => true], ["mark", Boolean]]) {
+    pen.fillStyle = colour(ink);
+    blocks.forEach((block, n) => {
+      const height = (box.h * (block.delivered ?? []).filter(counts).length) / top;
+      pen.fillRect(box.x + n * width, box.y + box.h - height, Math.max(width - 1, 1), height);
+    });
+  }
 }
 
 // a^H R a for a half-wavelength linear array, a_m = exp(-j pi m cos(angle)), at each whole degree.

@@ -1,5 +1,5 @@
 // Polls the service twice per second while the tab is visible. All text goes in through textContent.
-import { drawLevels, drawRaster, drawSpectrum } from "./charts.js";
+import { drawLevels, drawPackets, drawRaster, drawSpectrum } from "./charts.js";
 
 const POLL_MS = 500; // looks live, and costs the service little
 const RATE_SECONDS = 3; // the block rate is a mean over this long, so that it does not flicker
@@ -61,6 +61,18 @@ function showTraffic(cell, { blocks, process, workers }, errors) {
   }
   const lines = [...kinds.values()].map(({ count, text }) => `${count}×, last in ${text}`);
   $("warnings").replaceChildren(...(lines.length ? lines : ["None"]).map((line) => element("li", line)));
+}
+
+function showPackets(cell, blocks) {
+  $("packets").hidden = !cell.data_length;
+  $("deliveries").hidden = !cell.payload_bits;
+  if (!cell.data_length) return;
+  const symbols = `${cell.data_length} ${cell.modulation.toUpperCase().replace(/(?<=\d)Q/, "-Q")} symbols`;
+  if (!cell.payload_bits) return say("packet-format", `${symbols} with no code, so replies have only soft bits`);
+  say("packet-format", `${cell.payload_bits} payload bits in ${symbols}, polar coded, with scrambling id ${cell.scrambling_id ?? 0}`);
+  const packets = blocks.flatMap((block) => block.delivered ?? []);
+  say("delivered", packets.length ? `${packets.filter(Boolean).length} of ${packets.length} delivered` : "–");
+  drawPackets($("packet-counts"), blocks);
 }
 
 // Only `juicerx demo --watch` knows the truth. Its scores come straight from it, and not through the service.
@@ -150,6 +162,7 @@ async function refresh() {
   show("live");
   showScores(scores);
   showTraffic(cell, activity, scores?.errors);
+  showPackets(cell, activity.blocks);
   showUe(ue);
   showTiming(cell, ue);
   showNoise(cell, noise);
