@@ -16,6 +16,12 @@ classdef JuicerxCell
     %   c.create(Phi, 'antennas', M, 'frequencies', f, 'times', t, 'max_delay', 2e-6, 'max_frequency_offset', 500);
     %   r = c.receive(Y, 'responses', true);   % r.delays, r.frequency_offsets: K x 1. r.responses: K x L x M
     %   learned = c.timing(r.active(1));
+    %
+    % For packets, whose D data symbols follow the pilot:
+    %
+    %   c.create(Phi, 'antennas', M, 'data_length', D, 'modulation', 'qpsk', 'payload_bits', A);
+    %   r = c.receive(Y, 'data', Z, 'llrs', true);   % Z: D x M, or D x M x T
+    %   r.payloads(r.delivered, :)                   % r.delivered: K x 1 logical. r.payloads: K x A. r.llrs: K x E
 
     properties (SetAccess = private)
         address
@@ -43,6 +49,8 @@ classdef JuicerxCell
             % Offsets need 'frequencies' and 'times' (L numbers each), or else 'sample_rate'.
             % UEs arrive between 'min_delay', which may be negative, and 'max_delay'. With 'sample_rate',
             % 'block_length' states the rows of a block, if it does not end with the latest UE.
+            % Packets need 'data_length', and may have 'modulation', 'payload_bits', 'scrambling_id' and
+            % 'data_amplitude'. On a grid, 'data_frequencies' and 'data_times' place their rows.
             % With 'deadline_ms', late blocks are dropped; those of one call to receive all arrive together.
             fields = [{'pilots', pilots}, varargin];
             at = find(strcmp(fields(1:2:end), 'covariances'), 1);
@@ -54,8 +62,12 @@ classdef JuicerxCell
 
         function replies = receive(self, y, varargin)
             % A struct for each block. Name-value pairs such as 'index', 'noise_variance' or 'activity_rate' may follow.
-            answer = self.request('POST', '/batches', encode([{'y', y}, varargin], {'y'}));
-            replies = answer.replies;
+            % With 'data', it has delivered and payloads, and with 'llrs' the soft bits as log(P(0) / P(1)).
+            if any(strcmp(varargin(1:2:end), 'code'))
+                error('juicerx:refused', 'code: it works only in the Python library; ask for llrs, and decode those');
+            end
+            answer = self.request('POST', '/batches', encode([{'y', y}, varargin], {'y', 'data'}));
+            replies = self.withPackets(answer.replies);
             for t = 1:numel(replies)
                 found = replies(t).channels;
                 replies(t).channels = reshape(complex(found.re, found.im), [], size(y, 2));
@@ -112,6 +124,30 @@ classdef JuicerxCell
     end
 
     methods (Access = private)
+        function replies = withPackets(self, replies)
+            % JSON gives a matrix with no rows no width. If no other reply shows it, the cell's description does.
+            if isfield(replies, 'delivered')
+                for t = 1:numel(replies)
+                    replies(t).delivered = logical(replies(t).delivered(:));
+                end
+            end
+            about = [];
+            for name = {'payloads', 'llrs'}
+                if isfield(replies, name{1})
+                    width = max(cellfun(@(rows) size(rows, 2), {replies.(name{1})}));
+                    if width == 0
+                        if isempty(about)
+                            about = self.request('GET', '', '');
+                        end
+                        width = widthOf(name{1}, about);
+                    end
+                    for t = 1:numel(replies)
+                        replies(t).(name{1}) = reshape(replies(t).(name{1}), [], width);
+                    end
+                end
+            end
+        end
+
         function answer = request(self, method, path, body)
             % Everything goes to curl in files, so that no text of the user's meets a shell.
             files = {tempname(), tempname(), tempname()};
@@ -145,6 +181,14 @@ classdef JuicerxCell
                 error('juicerx:refused', 'The service answered %s', status{1});
             end
         end
+    end
+end
+
+function width = widthOf(name, about)
+    width = about.payload_bits;
+    if strcmp(name, 'llrs')
+        bits = [1 2 4 6];
+        width = about.data_length * bits(strcmp(about.modulation, {'bpsk', 'qpsk', '16qam', '64qam'}));
     end
 end
 

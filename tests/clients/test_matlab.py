@@ -11,6 +11,7 @@ import scipy.io
 from helpers import assert_same_to_rounding, blocks_of
 from juicerx import Receiver
 from juicerx_clients.simulator import Scenario, Simulation
+from packet_traffic import CELL, KINDS, sent
 from reference import gaussian
 from servers import program
 
@@ -56,6 +57,29 @@ def test_it_returns_what_the_library_does_and_raises_the_services_errors(service
     assert (found["ids"].ravel() - 1).tolist() == np.concatenate([one.active for one in expected]).tolist()
     assert found["index"].tolist() == [[5, 6, 7]]
     assert np.nonzero(found["scores"].T > 0.5)[1].tolist() == (found["ids"].ravel() - 1).tolist()
+
+
+def test_packets_arrive_and_keep_their_shapes_for_any_number_of_ues(service, name, tmp_path):
+    cell, blocks = CELL | KINDS["grid"], [sent(seed, active) for seed, active in enumerate([3, 0, 1])]
+    y, data = np.array([block.y for block in blocks]), np.array([block.data for block in blocks])
+    scipy.io.savemat(tmp_path / "in.mat", cell | {"y": np.moveaxis(y, 0, 2), "data": np.moveaxis(data, 0, 2)})
+    pairs = ", ".join(f"'{field}', {field}" for field in cell.keys() - {"pilots", "learn"})
+    script = f"""load in.mat; c = JuicerxCell(getenv('JUICERX_URL'), '{name}');
+        c.create(pilots, {pairs}, 'learn', false);
+        r = c.receive(y, 'data', data, 'llrs', true);
+        alone = c.receive(y(:, :, 2), 'data', data(:, :, 2), 'llrs', true);
+        for one = [r(:); alone].'
+            disp(mat2str([size(one.delivered), size(one.payloads(one.delivered, :)), size(one.llrs)]));
+        end
+        payloads = vertcat(r.payloads); llrs = vertcat(r.llrs);
+        save -v7 out.mat payloads llrs
+        try c.receive(y, 'data', data, 'code', @disp); catch problem, disp(problem.message); end"""
+    *shapes, refusal = octave(script, service, tmp_path).splitlines()
+    assert shapes == [f"[{count} 1 {count} 24 {count} 80]" for count in (3, 0, 1, 0)]
+    assert "only in the Python library" in refusal
+    found, expected = scipy.io.loadmat(tmp_path / "out.mat"), Receiver(**cell).receive_batch(y, data=data, llrs=True)
+    np.testing.assert_array_equal(found["payloads"], np.concatenate([block.payloads for block in blocks]))
+    np.testing.assert_allclose(found["llrs"], np.concatenate([one.llrs for one in expected]), rtol=0.01)
 
 
 def test_noise_and_gains_go_there_and_back(service, client, name, small, tmp_path):
