@@ -29,10 +29,11 @@ class NeighbouringCell:
             pilot_length=scenario.pilot_length,
         )
 
-    def draw(self, rng: np.random.Generator) -> np.ndarray:
-        """(rows, M): what it adds to one block."""
+    def draw(self, rng: np.random.Generator, data: np.ndarray | None = None) -> np.ndarray:
+        """(rows + D, M): what it adds to one block, if its senders follow their pilots with `data`, (D, senders)."""
         senders = rng.choice(self.pilots.shape[1], self.active, replace=False)
-        return self.pilots[:, senders] @ self.channels.draw(rng, senders)
+        sent = self.pilots[:, senders] if data is None else np.vstack([self.pilots[:, senders], data])
+        return sent @ self.channels.draw(rng, senders)
 
     def covariance(self) -> np.ndarray:
         """(M, M): E[w w^H] of one row w of that. A pilot symbol has power 1 / pilot_length."""

@@ -1,13 +1,19 @@
 """What to simulate. The defaults are the paper's setting."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from juicerx import InvalidInput
-from juicerx.seam.inputs import MOST_ANTENNAS, checks
+from juicerx.seam.inputs import MOST_ANTENNAS, Waveform, checks
 
 TRAFFIC = ("fixed", "sporadic", "burst")
 WAVEFORMS = ("flat", "ofdm", "samples")
 OFFSETS = ("min_delay", "max_delay", "max_frequency_offset", "delay_spread")
+PACKET = ("data_length", "modulation", "payload_bits", "scrambling_id", "data_amplitude")
+USUAL_PACKET: dict[str, Any] = {
+    "data_length": 64,
+    "payload_bits": 64,
+}  # for commands that must choose; rate 1/2 in QPSK
 _LONGEST_PILOT = 4096
 _INTEGER_RANGES = {
     "ues": (1, 100_000),
@@ -68,6 +74,9 @@ class Scenario:
     max_frequency_offset: in Hz. Each UE has a lasting offset, uniform within this either way.
     delay_spread: rms, in seconds, of every UE's exponential delay profile
     timing_jumps: this share of the UEs gets a new delay and frequency offset after each window
+    data_length, modulation: D, the data symbols that follow each pilot, and their constellation
+    payload_bits, scrambling_id: of a packet in 5G's polar code. Without `payload_bits`, the data are uncoded bits.
+    data_amplitude: the rms of a data symbol. By default it is a pilot symbol's, 1 / sqrt(pilot_length).
     """
 
     ues: int = 200
@@ -99,6 +108,11 @@ class Scenario:
     max_frequency_offset: float = 0.0
     delay_spread: float = 0.0
     timing_jumps: float = 0.0
+    data_length: int | None = None
+    modulation: str = "qpsk"
+    payload_bits: int | None = None
+    scrambling_id: int = 0
+    data_amplitude: float | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -111,11 +125,19 @@ class Scenario:
         check = checks.integer if self.traffic == "fixed" else checks.number
         vars(self)["active"] = check("active", self.active, 0, present)
         self._check_waveform()
+        checked = Waveform.checked(Waveform(**self.packet), self.pilot_length)
+        vars(self).update({name: getattr(checked, name) for name in self.packet})
 
     @property
     def offsets(self) -> dict[str, float]:
         """Those of `min_delay`, `max_delay`, `max_frequency_offset` and `delay_spread` that are not zero."""
         return {name: getattr(self, name) for name in OFFSETS if getattr(self, name)}
+
+    @property
+    def packet(self) -> dict[str, Any]:
+        """The fields of the data's format, as a cell is told of them. It is empty if there are no data."""
+        stated = {name: getattr(self, name) for name in PACKET if getattr(self, name) != getattr(Scenario, name)}
+        return stated | {"modulation": self.modulation} if self.data_length else stated
 
     def _check_waveform(self) -> None:
         vars(self)["waveform"] = checks.choice("waveform", self.waveform, WAVEFORMS)

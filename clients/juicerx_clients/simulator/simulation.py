@@ -10,6 +10,7 @@ from juicerx import InvalidInput
 from juicerx_clients.simulator.channels import Channels, Multipath, Replayed, array_response, gaussian, qpsk
 from juicerx_clients.simulator.neighbours import NeighbouringCell
 from juicerx_clients.simulator.offsets import DelayProfile, offsets_in
+from juicerx_clients.simulator.packets import foreign_data, packets_in
 from juicerx_clients.simulator.scenario import Scenario
 from juicerx_clients.simulator.streams import Stream
 from juicerx_clients.simulator.traffic import active_ues, away
@@ -20,7 +21,7 @@ NOISE_WATTS = 2.3e-15  # 180 kHz at a 5 dB noise figure
 
 @dataclass(frozen=True)
 class Block:
-    """`y` is for the receiver. The rest is the truth, for scoring only."""
+    """`y` and `data` are for the receiver. The rest is the truth, for scoring only."""
 
     y: np.ndarray  # (rows, M)
     active: np.ndarray  # (K,), sorted ids
@@ -29,6 +30,11 @@ class Block:
     frequency_offsets: np.ndarray | None = field(default=None, kw_only=True)  # (K,), Hz; likewise
     responses: np.ndarray | None = field(default=None, kw_only=True)  # (K, pilot_length, M), on an OFDM grid
     registered: int | None = field(default=None, kw_only=True)  # how many UEs could have sent
+    data: np.ndarray | None = field(default=None, kw_only=True)  # (D, M), the rows after those of y
+    payloads: np.ndarray | None = field(default=None, kw_only=True)  # (K, payload_bits), if the data have a code
+    bits: np.ndarray | None = field(default=None, kw_only=True)  # (K, D times the bits per symbol), if they have none
+    taps: np.ndarray | None = field(default=None, kw_only=True)  # (K, taps, M), of the delay profile; None if flat
+    spill: np.ndarray | None = field(default=None, kw_only=True)  # (rows, M), what the data add to y in a capture
 
 
 class Simulation:
@@ -48,6 +54,7 @@ class Simulation:
         ues, antennas, _ = covariances.shape
         self.scenario = replace(scenario, ues=ues, antennas=antennas)
         self.rows = Rows.of(scenario)
+        self.all_rows = Rows.with_data(scenario)
         self.delay_profile = DelayProfile.of(scenario.delay_spread)
         self.noise_variance = NOISE_WATTS  # thermal, before the chains
         chain_losses_db = Stream.CHAINS.rng(scenario.seed).uniform(0, scenario.chain_spread_db, antennas)
@@ -80,6 +87,9 @@ class Simulation:
             known["covariance_samples"] = self._channels.samples
         if self.scenario.waveform != "flat":
             known |= self.rows.stated() | self.scenario.offsets
+        if self.scenario.waveform == "ofdm" and self.scenario.data_length:
+            known |= {f"data_{name}": axis[len(self.rows) :] for name, axis in self.all_rows.stated().items()}
+        known |= self.scenario.packet
         return known | {
             "antennas": self.scenario.antennas,
             "noise_variance": self.noise_variance,
@@ -106,7 +116,7 @@ class Simulation:
         return self._through_chains(covariance)
 
     def block(self, index: int) -> Block:
-        """The same seed and index always give the same block."""
+        """The same seed and index always give the same block. Data change no draw that the pilots' rows rest on."""
         scenario = self.scenario
         rng = Stream.BLOCK.rng(scenario.seed, index)
         active = active_ues(scenario, index)
@@ -117,20 +127,28 @@ class Simulation:
         if scenario.evm:
             errors = gaussian(Stream.TRANSMIT_ERROR.rng(scenario.seed, index), scenario.pilot_length, len(active))
             sent = sent + scenario.evm / np.sqrt(scenario.pilot_length) * errors
+        if scenario.data_length:
+            packets = packets_in(scenario, index, active)
+            later = gaussian(Stream.DATA_NOISE.rng(scenario.seed, index), scenario.data_length, scenario.antennas)
+            sent, noise = np.vstack([sent, packets.symbols]), np.vstack([noise, np.sqrt(self.noise_variance) * later])
         if scenario.waveform == "flat":
             block = Block(sent @ channels, active, channels)
         else:
             block = self._with_offsets(index, sent, active, channels)
         y = block.y + noise
         if scenario.interferers or scenario.tones:
-            y += self._interference(rng)
+            y += self._interference(rng, index)
         if self._neighbours:
             level = np.sqrt(self._power(scenario.neighbour_db))
-            y += level * self._neighbours.draw(Stream.NEIGHBOURS_BLOCK.rng(scenario.seed, index))
-        responses = None if block.responses is None else block.responses * self._chains
+            theirs = self._foreign_data(Stream.NEIGHBOURS_DATA, index, scenario.neighbours)
+            y += level * self._neighbours.draw(Stream.NEIGHBOURS_BLOCK.rng(scenario.seed, index), theirs)
+        y *= self._chains
+        truth = {name: getattr(block, name) for name in ("channels", "responses", "taps", "spill")}
+        found = {name: value * self._chains for name, value in truth.items() if value is not None}
+        if scenario.data_length:
+            found |= {"data": y[len(self.rows) :], "payloads" if scenario.payload_bits else "bits": packets.bits}
         absent = len(away(scenario, index // scenario.window)) if scenario.churn else 0
-        block = replace(block, responses=responses, registered=scenario.ues - absent)
-        return replace(block, y=y * self._chains, channels=channels * self._chains)
+        return replace(block, y=y[: len(self.rows)], registered=scenario.ues - absent, **found)
 
     def _with_offsets(self, index: int, sent: np.ndarray, active: np.ndarray, channels: np.ndarray) -> Block:
         """What arrives of the `sent` columns, before noise and the receive chains."""
@@ -144,11 +162,22 @@ class Simulation:
             draws *= np.sqrt(self.powers * self._power_errors)[owners, None]
             taps = profile.taps(channels, draws.reshape(len(active), len(profile.delays), scenario.antennas))
         tap_delays = delays[:, None] + profile.delays
-        y = np.tensordot(self.rows.arriving(sent.T, tap_delays, frequency_offsets), taps, ((0, 1), (0, 1)))
-        responses = None
+
+        def received(rows: Rows, symbols: np.ndarray) -> np.ndarray:
+            return np.tensordot(rows.arriving(symbols.T, tap_delays, frequency_offsets), taps, ((0, 1), (0, 1)))
+
+        y, pilots = received(self.all_rows, sent), sent[: scenario.pilot_length]
+        block = Block(y, active, channels, delays=delays, frequency_offsets=frequency_offsets, taps=taps)
         if scenario.waveform == "ofdm":
-            responses = self.rows.arriving(np.ones(sent.T.shape), tap_delays, frequency_offsets).mT @ taps
-        return Block(y, active, channels, delays=delays, frequency_offsets=frequency_offsets, responses=responses)
+            unit = self.rows.arriving(np.ones(pilots.T.shape), tap_delays, frequency_offsets)
+            return replace(block, responses=unit.mT @ taps)
+        if scenario.data_length:
+            return replace(block, spill=y[: len(self.rows)] - received(self.rows, pilots))
+        return block
+
+    def _foreign_data(self, stream: Stream, index: int, senders: int) -> np.ndarray | None:
+        scenario = self.scenario
+        return foreign_data(stream.rng(scenario.seed, index), scenario, senders) if scenario.data_length else None
 
     def _power(self, above_db: float) -> float:
         """Per antenna and after despreading, of a transmitter this far above `snr_db`."""
@@ -166,14 +195,16 @@ class Simulation:
             return self._channels
         return replace(self._channels, angles_rad=self._channels.angles_rad + window * self._turns)
 
-    def _interference(self, rng: np.random.Generator) -> np.ndarray:
+    def _interference(self, rng: np.random.Generator, index: int) -> np.ndarray:
         """Interferers arrive from within our own sector, where they are hardest to tell from our UEs."""
         scenario = self.scenario
         interferers = Multipath.dropped(rng, scenario.interferers, scenario.antennas, scenario.spread_deg)
         channels = interferers.draw(rng, np.arange(scenario.interferers)) / np.sqrt(interferers.gains[:, None])
         rows = len(self.rows)
-        phases = np.outer(np.arange(rows), self._tone_frequencies) + rng.random(scenario.tones)
+        phases = np.outer(np.arange(len(self.all_rows)), self._tone_frequencies) + rng.random(scenario.tones)
         tones = np.exp(2j * np.pi * phases) @ self._tone_responses() / np.sqrt(scenario.pilot_length)
         level = np.sqrt(self._power(scenario.interference_db))
-        pilots = qpsk(rng, rows, scenario.interferers) * np.sqrt(rows / scenario.pilot_length)
-        return level * (pilots @ channels + tones)
+        sent = qpsk(rng, rows, scenario.interferers) * np.sqrt(rows / scenario.pilot_length)
+        if (data := self._foreign_data(Stream.INTERFERERS_DATA, index, scenario.interferers)) is not None:
+            sent = np.vstack([sent, data])
+        return level * (sent @ channels + tones)

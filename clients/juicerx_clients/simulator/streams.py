@@ -22,6 +22,11 @@ class Stream(IntEnum):
     TRANSMIT_ERROR = 7
     OFFSETS = 8
     TAPS = 9
+    PAYLOADS = 10
+    DATA_NOISE = 11
+    DATA_TRANSMIT_ERROR = 12
+    INTERFERERS_DATA = 13
+    NEIGHBOURS_DATA = 14
 
     def rng(self, seed: int, *index: int) -> np.random.Generator:
         """`index` is that of a block, a burst or a jump, for the streams that start afresh in each."""

@@ -8,7 +8,8 @@ import numpy as np
 
 from juicerx_clients.simulator.scenario import Scenario
 
-_SLOT = 15  # 14 OFDM symbols with normal cyclic prefixes last this many times 1 / subcarrier_spacing
+_SLOT_SYMBOLS = 14
+_SLOT = 15  # with normal cyclic prefixes, those last this many times 1 / subcarrier_spacing
 _DIGITS = 9  # of a count of samples, so that 3 microseconds at 1 MHz are three samples and not four
 
 
@@ -27,11 +28,25 @@ class Rows:
         if scenario.waveform == "samples":
             rate = scenario.sample_rate
             count = length + max(math.ceil(round(scenario.max_delay * rate, _DIGITS)), 0)
-            return cls(np.fft.fftfreq(count) * rate, np.arange(count) / rate, rate)
+            return cls._samples(count, rate)
         width = math.ceil(length / scenario.pilot_symbols)
         symbols, subcarriers = np.divmod(np.arange(length), width)
         spacing = scenario.subcarrier_spacing
         return cls((subcarriers - (width - 1) / 2) * spacing, symbols * _SLOT / spacing / scenario.pilot_symbols)
+
+    @classmethod
+    def with_data(cls, scenario: Scenario) -> "Rows":
+        """Those of `y`, and then the data's. On a grid, they fill the pilot's subcarriers in the symbols after it."""
+        pilot, length = cls.of(scenario), scenario.data_length or 0
+        if pilot.sample_rate:
+            return cls._samples(len(pilot) + length, pilot.sample_rate)
+        symbols, subcarriers = np.divmod(np.arange(length), math.ceil(len(pilot) / scenario.pilot_symbols))
+        times = pilot.times[-1] + (1 + symbols) * _SLOT / _SLOT_SYMBOLS / scenario.subcarrier_spacing
+        return cls(np.append(pilot.frequencies, pilot.frequencies[subcarriers]), np.append(pilot.times, times))
+
+    @classmethod
+    def _samples(cls, count: int, rate: float) -> "Rows":
+        return cls(np.fft.fftfreq(count) * rate, np.arange(count) / rate, rate)
 
     def __len__(self) -> int:
         return len(self.times)
@@ -43,7 +58,7 @@ class Rows:
         return {"frequencies": self.frequencies, "times": self.times}
 
     def arriving(self, sent: np.ndarray, delays: np.ndarray, frequency_offsets: np.ndarray) -> np.ndarray:
-        """(K, taps, rows), from `sent` (K, pilot_length), `delays` (K, taps) and `frequency_offsets` (K,)."""
+        """(K, taps, rows), from `sent` (K, symbols), `delays` (K, taps) and `frequency_offsets` (K,)."""
         turning = np.exp(2j * np.pi * frequency_offsets[:, None, None] * self.times)
         if self.sample_rate:
             return _delayed(sent, delays * self.sample_rate, len(self)) * turning
