@@ -25,21 +25,27 @@ _VALUES = {
     "iterations": "1,2,5,10,20,50,100",
     "tradeoff": "",
 }
+# Packets get through where pilots alone no longer do.
+_PACKET_VALUES = _VALUES | {"snr-db": "3,4,5,6,7,8,10,12,14", "active": "5,10,15,20,25,30,35,40"}
 _CYCLES = (0, 0.125, 0.25, 0.5, 1)  # over the pilot: the default frequency offsets for consecutive samples
 _DETECTORS = "ep,cov-admm+mmse,irw-admm,admm,covariance-ml,oracle-mmse,genie"
 _DETECTORS_WITH_OFFSETS = "ep,covariance-ml+mmse,oracle-mmse,genie"
+_RECEIVERS = "apart,joint,genie"
 
 
 def evaluate(
     context: Context,
     paper: Annotated[bool, Option("--paper", help="Draw the paper's three panels, in its own scenario.")] = False,
+    packets: Annotated[
+        bool, Option("--packets", help="Draw packet loss; by default, of 64 payload bits in 64 QPSK symbols.")
+    ] = False,
     sweep: Annotated[str, Option(help=f"{', '.join(_VALUES)}; the last is misses against false alarms.")] = "snr-db",
     values: Annotated[str | None, Option(help="Of the swept quantity, with commas between.")] = None,
     detectors: Annotated[
         str | None,
         Option(
             help="With commas between. Add +mmse or +ls to replace a detector's own estimate.",
-            show_default=f"{_DETECTORS}; with offsets, {_DETECTORS_WITH_OFFSETS}",
+            show_default=f"{_DETECTORS}; with offsets, {_DETECTORS_WITH_OFFSETS}; with --packets, {_RECEIVERS}",
         ),
     ] = None,
     trials: Annotated[int, Option(min=1, help="Blocks at each point.")] = 200,
@@ -65,6 +71,11 @@ def evaluate(
     max_delay: flags.MaxDelay = 0,
     max_frequency_offset: flags.MaxFrequencyOffset = 0,
     delay_spread: flags.DelaySpread = 0,
+    data_length: flags.DataLength = None,
+    modulation: flags.Modulation = "qpsk",
+    payload_bits: flags.PayloadBits = None,
+    scrambling_id: flags.ScramblingId = 0,
+    data_amplitude: flags.DataAmplitude = None,
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:
@@ -73,22 +84,33 @@ def evaluate(
     from juicerx_clients import evaluation
     from juicerx_clients.evaluation.paper import reproduce
     from juicerx_clients.evaluation.trials import curve_name
-    from juicerx_clients.simulator.scenario import OFFSETS, WAVEFORMS
+    from juicerx_clients.simulator.scenario import OFFSETS, PACKET, USUAL_PACKET, WAVEFORMS
 
     if paper:
         flags.refuse_others(context, "paper", {"trials", "workers", "output", "seed", "as_json"})
+    for flag in flags.typed(context):
+        if flag in PACKET and not packets:
+            raise InvalidInput(flags.named(flag), "got it alone, but detectors use no data; expected --packets")
     name = checks.choice("--sweep", sweep, _VALUES)
+    if packets and name == "tradeoff":
+        raise InvalidInput("--sweep", "got tradeoff with --packets; expected a quantity of the scenario")
     waveform = checks.choice("waveform", waveform, WAVEFORMS)
     axis = name.replace("-", "_")
-    scenario = flags.scenario_of(context, waveform="ofdm" if axis in OFFSETS and waveform == "flat" else waveform)
-    points = flags.numbers("--values", values or _VALUES[name])
+    changes = {field: usual for field, usual in USUAL_PACKET.items() if packets and context.params[field] is None}
+    changes["waveform"] = "ofdm" if axis in OFFSETS and waveform == "flat" else waveform
+    scenario = flags.scenario_of(context, **changes)
+    points = flags.numbers("--values", values or (_PACKET_VALUES if packets else _VALUES)[name])
     if not values and axis == "max_frequency_offset" and waveform == "samples":
         points = [cycles * sample_rate / pilot_length for cycles in _CYCLES]
     if name == "tradeoff" and points:
         raise InvalidInput("--values", "got values for the tradeoff; expected none")
-    if detectors is None:
-        detectors = _DETECTORS_WITH_OFFSETS if scenario.offsets or axis in OFFSETS else _DETECTORS
-    curves = [curve_name(curve.strip()) for curve in detectors.split(",")]
+    if packets:
+        given = (detectors or _RECEIVERS).split(",")
+        curves = [checks.choice("--detectors", curve.strip(), _RECEIVERS.split(",")) for curve in given]
+    else:
+        if detectors is None:
+            detectors = _DETECTORS_WITH_OFFSETS if scenario.offsets or axis in OFFSETS else _DETECTORS
+        curves = [curve_name(curve.strip()) for curve in detectors.split(",")]
     run: dict[str, Any] = {"trials": trials, "workers": workers, "progress": True}
     output.mkdir(parents=True, exist_ok=True)
     flags.prepare_kernels()  # once here, and not in every worker
@@ -97,7 +119,10 @@ def evaluate(
         name = "paper"
         rows = reproduce(output, seed, **run)
     else:
-        if name == "tradeoff":
+        if packets:
+            name = f"packets-{name}"
+            results = evaluation.packet_sweep(axis, points, curves, scenario=scenario, **run)
+        elif name == "tradeoff":
             results = evaluation.tradeoff(
                 [curve for curve in curves if not curve.startswith("oracle-")], scenario=scenario, **run
             )
@@ -107,6 +132,8 @@ def evaluate(
         rows = results.rows
     if as_json:
         terminal.print_json(rows)
+    elif packets:
+        _print_packets(rows, axis)
     elif name != "tradeoff":
         _print_summary([row for row in rows if not (paper and row["iterations"])], "snr_db" if paper else axis)
     terminal.note(f"Wrote {output / name}.png and .csv")
@@ -130,6 +157,17 @@ def _print_summary(rows: list[dict[str, Any]], axis: str) -> None:
     ]
     if body:
         terminal.print_table(["", axis, "Miss rate [95%]", "False-alarm rate [95%]"], body)
+
+
+def _print_packets(rows: list[dict[str, Any]], axis: str) -> None:
+    counts = ("packets", "lost_packets", "false_packets")
+    body = [
+        [curve, f"{row[axis]:g}", *(str(row[key]) for key in counts), _with_interval(row, "packet_loss")]
+        for curve in dict.fromkeys(row["curve"] for row in rows)
+        for row in rows
+        if row["curve"] == curve
+    ]
+    terminal.print_table(["", axis, "Packets", "Lost", "False", "Packet loss [95%]"], body)
 
 
 def _with_interval(row: dict[str, Any], key: str) -> str:

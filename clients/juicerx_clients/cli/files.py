@@ -161,6 +161,11 @@ def export(
     max_delay: flags.MaxDelay = 0,
     max_frequency_offset: flags.MaxFrequencyOffset = 0,
     delay_spread: flags.DelaySpread = 0,
+    data_length: flags.DataLength = None,
+    modulation: flags.Modulation = "qpsk",
+    payload_bits: flags.PayloadBits = None,
+    scrambling_id: flags.ScramblingId = 0,
+    data_amplitude: flags.DataAmplitude = None,
     seed: flags.Seed = 0,
 ) -> None:
     """Write simulated traffic as a recording, to imitate or to run."""

@@ -48,6 +48,11 @@ MinDelay = Annotated[float, Option(help="In seconds: the least delay of a UE, wh
 MaxDelay = Annotated[float, Option(help="In seconds: each UE is --min-delay to this late.")]
 MaxFrequencyOffset = Annotated[float, Option(help="In Hz: each UE is up to this far off, either way.")]
 DelaySpread = Annotated[float, Option(help="In seconds rms, of an exponential delay profile.")]
+DataLength = Annotated[int | None, Option(help="D, the data symbols that follow each pilot.")]
+Modulation = Annotated[str, Option(help="Of the data: bpsk, qpsk, 16qam or 64qam.")]
+PayloadBits = Annotated[int | None, Option(help="Of a packet in 5G's polar code. Without it, the data have no code.")]
+ScramblingId = Annotated[int, Option(help="It sets the packets' scrambling, together with each UE's id.")]
+DataAmplitude = Annotated[float | None, Option(help="The rms of a data symbol, if it is not that of a pilot symbol.")]
 Seed = Annotated[int, Option(help="The same seed gives the same cell and traffic.")]
 
 

@@ -32,6 +32,11 @@ def load(
     traffic: flags.Traffic = "fixed",
     snr_db: flags.Snr = 13,
     spread_deg: flags.Spread = 10,
+    data_length: flags.DataLength = None,
+    modulation: flags.Modulation = "qpsk",
+    payload_bits: flags.PayloadBits = None,
+    scrambling_id: flags.ScramblingId = 0,
+    data_amplitude: flags.DataAmplitude = None,
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:

@@ -51,6 +51,11 @@ def simulate(
     delay_spread: flags.DelaySpread = 0,
     timing_jumps: Annotated[float, Option(help="Share of the UEs whose offsets are new after each window.")] = 0,
     plot: Annotated[Path | None, Option(help="Draw NMSE and errors, window by window, into this PNG.")] = None,
+    data_length: flags.DataLength = None,
+    modulation: flags.Modulation = "qpsk",
+    payload_bits: flags.PayloadBits = None,
+    scrambling_id: flags.ScramblingId = 0,
+    data_amplitude: flags.DataAmplitude = None,
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:

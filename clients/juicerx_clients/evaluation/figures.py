@@ -24,10 +24,14 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "oracle-ls": {"color": "#7f7f7f", "linestyle": "--"},
     "oracle-mmse": {"color": "black", "linestyle": "--", "zorder": 4},
     "genie": {"color": "black", "linestyle": ":", "zorder": 4},
+    "apart": {"color": "#1f77b4", "marker": "s"},
+    "joint": {"color": "#d62728", "marker": "o", "linewidth": 2.2, "zorder": 3},
 }
+_RECEIVERS = {"apart": "steps apart", "joint": "juicerx, joint", "genie": "genie"}  # in a legend
 _MEASURES = {"nase_db": "NMSE, dB", "srr": "Support recovery rate"}
 _UNITS = {"max_delay": "s", "max_frequency_offset": "Hz", "delay_spread": "s"}  # of axes whose ticks carry a prefix
 _SPARE_COLOURS = ["#bcbd22", "#393b79", "#637939", "#ad494a", "#7b4173"]  # for users' detectors
+_BELOW_ONE_LOSS = 0.5  # packets, where the scale of losses ends
 _PANEL_INCHES = 4.6
 _TICKS_WITH_UNITS = 5  # more would touch
 _LEAST_WIDTH_INCHES = 7  # leaves room for the legend under a single panel
@@ -73,19 +77,40 @@ def plot(panel: Axes, rows: Rows, axis: str, label: str, measure: str) -> None:
             panel.plot(columns[axis], columns[measure], **look)
             low, high = columns[f"{measure}_low"], columns[f"{measure}_high"]
             panel.fill_between(columns[axis], low, high, color=look["color"], alpha=0.15, linewidth=0)
-    panel.set(xlabel=label, ylabel=_MEASURES[measure])
+    panel.set(ylabel=_MEASURES[measure])
+    _label_axis(panel, axis, label)
+
+
+def _label_axis(panel: Axes, axis: str, label: str) -> None:
+    panel.set(xlabel=label)
     if axis in _UNITS:
         panel.xaxis.set_major_formatter(EngFormatter(_UNITS[axis]))
         panel.xaxis.set_major_locator(MaxNLocator(_TICKS_WITH_UNITS))
 
 
 def draw_results(axis: str, label: str | None, rows: Rows) -> Figure:
-    """A sweep's two measures; or, for an axis with no `label`, misses against false alarms."""
+    """A sweep's two measures, or its packet loss; or, for an axis with no `label`, misses against false alarms."""
     if not label:
         return _draw_tradeoff(rows)
+    if "packet_loss" in rows[0]:
+        return _draw_packet_loss(axis, label, rows)
     figure, panels = canvas(len(_MEASURES))
     for panel, measure in zip(panels, _MEASURES, strict=True):
         plot(panel, rows, axis, label, measure)
+    return add_legend(figure)
+
+
+def _draw_packet_loss(axis: str, label: str, rows: Rows) -> Figure:
+    """A point with no loss has no place on the scale, and shows only as its interval."""
+    figure, (panel,) = canvas(1)
+    least = _BELOW_ONE_LOSS / max(*(row["packets"] for row in rows), 1)
+    for name, columns, look in _curves(rows):
+        loss = np.where(columns["packet_loss"] > 0, columns["packet_loss"], np.nan)
+        panel.plot(columns[axis], loss, **{"marker": "."} | look | {"label": _RECEIVERS[name]})
+        low, high = np.maximum(columns["packet_loss_low"], least), columns["packet_loss_high"]
+        panel.fill_between(columns[axis], low, high, color=look["color"], alpha=0.15, linewidth=0)
+    panel.set(ylim=(least, 1), yscale="log", ylabel="Packets lost per packet sent")
+    _label_axis(panel, axis, label)
     return add_legend(figure)
 
 

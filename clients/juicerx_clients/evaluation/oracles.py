@@ -32,10 +32,10 @@ class Oracle:
         )
 
     def told(self, block: Block) -> "OracleDecision":
-        """The true set of active UEs."""
+        """The true set of active UEs. It rests on the pilots alone, so any data are taken out of their rows."""
         confidence = np.zeros(self._ues)
         confidence[block.active] = 1
-        return OracleDecision(self, block.y, confidence)
+        return OracleDecision(self, block.y if block.spill is None else block.y - block.spill, confidence)
 
     def mmse(self, block: Block) -> np.ndarray:
         """The active UEs' channels, or their responses on an OFDM grid."""

@@ -1,48 +1,23 @@
 """Sweeps over a scenario, with confidence intervals."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import joblib
 import numpy as np
 
 from juicerx import InvalidInput
 from juicerx.seam.inputs import checks
 from juicerx.seam.solver import DETECTOR_NAMES, WITH_OFFSETS, Hyperparameters, check_hyperparameters
-from juicerx_clients import terminal
-from juicerx_clients.children import safe_workers
 from juicerx_clients.evaluation.intervals import rate_interval, summary_with_intervals
+from juicerx_clients.evaluation.points import AXES, Point, run_cells
 from juicerx_clients.evaluation.trials import LEVELS, Method, Outcome, curve_name, run_cell
 from juicerx_clients.evaluation.user_detectors import UserDetector
 from juicerx_clients.simulator import Scenario
-from juicerx_clients.simulator.scenario import OFFSETS
 from juicerx_clients.tables import write_csv
 
-AXES = {
-    "snr_db": "SNR per UE and antenna, dB",
-    "active": "Active UEs, K",
-    "antennas": "Antennas, M",
-    "ues": "Registered UEs, N",
-    "pilot_length": "Pilot length",
-    "spread_deg": "Angular spread, degrees",
-    "neighbours": "Active UEs of the neighbouring cell",
-    "neighbour_db": "Power per neighbour over a registered UE's, dB",
-    "chain_spread_db": "Spread of the receive chains' gains, dB",
-    "evm": "Transmit error, rms EVM",
-    "near_far_db": "Spread of the UEs' received powers, dB",
-    "max_delay": "Largest delay",
-    "max_frequency_offset": "Largest frequency offset",
-    "delay_spread": "Delay spread, rms",
-    "iterations": "Iterations",
-}
-_BLOCKS_PER_CELL = 10  # few, so that a result averages over many draws of pilots and angles
-_MOST_TRIALS = 10**8
-_MOST_WORKERS = 10**6
-# For a sweep of their power in a scenario that has none. At -10 dB they add up to three registered UEs.
-_SWEPT_NEIGHBOURS = 30
 
 Detectors = Sequence[str] | Mapping[str, str | UserDetector]
 
@@ -61,26 +36,6 @@ class Results:
         Path(stem).parent.mkdir(parents=True, exist_ok=True)
         write_csv(Path(f"{stem}.csv"), self.rows)
         figures.draw_results(self.axis, AXES.get(self.axis), self.rows).savefig(f"{stem}.png")
-
-
-@dataclass(frozen=True)
-class _Point:
-    """The conditions at one value of the swept axis."""
-
-    scenario: Scenario
-    hyperparameters: Hyperparameters
-
-    def at(self, axis: str, value: float) -> "_Point":
-        if axis != "iterations":
-            change: dict[str, Any] = {axis: value}
-            return replace(self, scenario=replace(self.scenario, **change))
-        capped = {name: {**self.hyperparameters.get(name, {}), "max_iterations": value} for name in DETECTOR_NAMES}
-        return replace(self, hyperparameters=check_hyperparameters(capped))
-
-    def cell(self, number: int) -> Scenario:
-        """A cell's seed depends on its number alone, so that the points and the workers all agree on it."""
-        seed = np.random.default_rng([self.scenario.seed, number]).integers(2**62)
-        return replace(self.scenario, seed=int(seed))
 
 
 def sweep(
@@ -105,15 +60,8 @@ def sweep(
                otherwise it is given the joint MMSE estimate. On an OFDM grid an estimate is N x pilot_length x M.
     workers:   joblib's n_jobs. It does not affect the result.
     """
-    axis = checks.choice("axis", axis, AXES)
-    scenario = scenario or Scenario()
-    values = list(values)
-    if axis == "neighbour_db" and not scenario.neighbours:
-        scenario = replace(scenario, neighbours=_SWEPT_NEIGHBOURS)
-    if axis in OFFSETS and scenario.waveform == "flat":
-        scenario = replace(scenario, waveform="ofdm")
-    base = _Point(scenario, check_hyperparameters(hyperparameters or {}))
-    points = [base.at(axis, value) for value in checks.numbers("values", values).tolist()]
+    axis, values = checks.choice("axis", axis, AXES), list(values)
+    points = Point(scenario or Scenario(), check_hyperparameters(hyperparameters or {})).along(axis, values)
     found = _run(points, detectors, trials, workers, axis if progress else None)
     rows = [
         {"curve": curve, axis: value} | summary_with_intervals([outcome.score for outcome in outcomes])
@@ -134,7 +82,7 @@ def tradeoff(
 ) -> Results:
     """Misses against false alarms as `min_confidence` varies. The arguments are those of `sweep`."""
     scenario = scenario or Scenario()
-    point = _Point(scenario, check_hyperparameters(hyperparameters or {}))
+    point = Point(scenario, check_hyperparameters(hyperparameters or {}))
     (by_curve,) = _run([point], detectors, trials, workers, "tradeoff" if progress else None)
     rows = []
     for curve, outcomes in by_curve.items():
@@ -159,7 +107,7 @@ def tradeoff(
 
 
 def _run(
-    points: list[_Point], detectors: Detectors, trials: int, workers: int, label: str | None
+    points: list[Point], detectors: Detectors, trials: int, workers: int, label: str | None
 ) -> Iterator[dict[str, list[Outcome]]]:
     """For each point, each curve's outcome in each cell."""
     methods = _methods(detectors)
@@ -167,19 +115,10 @@ def _run(
         raise InvalidInput("values" if methods else "detectors", "got none; expected at least one")
     if any(point.scenario.offsets for point in points):
         _check_for_offsets(methods.values())
-    trials = checks.integer("trials", trials, 1, _MOST_TRIALS)
-    sizes = [min(_BLOCKS_PER_CELL, trials - done) for done in range(0, trials, _BLOCKS_PER_CELL)]
-    jobs = (
-        joblib.delayed(run_cell)(point.cell(cell), blocks, methods, point.hyperparameters)
-        for point in points
-        for cell, blocks in enumerate(sizes)
-    )
-    workers = checks.integer("workers", workers, -1, _MOST_WORKERS) or 1
-    with safe_workers() if workers != 1 else nullcontext():
-        running = joblib.Parallel(workers, return_as="generator")(jobs)
-        done = list(terminal.progress(running, label, len(points) * len(sizes)) if label else running)
-    for start in range(0, len(done), len(sizes)):
-        yield {name: [cell[name] for cell in done[start : start + len(sizes)]] for name in methods}
+    for point in points:
+        if point.scenario.data_length:
+            raise InvalidInput("scenario", "got one with data, which detectors do not use; expected it in packet_sweep")
+    return run_cells(points, partial(run_cell, methods=methods), trials, workers, label)
 
 
 def _check_for_offsets(methods: Iterable[Method]) -> None:

@@ -6,5 +6,6 @@ The modules are split by what they load, so that a command waits only for what i
     inputs    the receiver's own input checks and limits        NumPy
     codec     request and reply bodies                          NumPy
     solver    detection and estimation as separate steps        numba
+    packets   the demapper, the polar code and its decoder      numba
     service   running the service                               numba, FastAPI and SQLAlchemy
 """
