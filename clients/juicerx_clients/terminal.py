@@ -10,6 +10,14 @@ T = TypeVar("T")
 
 _PIPED_WIDTH = 200  # columns: enough that no table wraps in a file
 _WORDS = {"nase_db": "NMSE dB", "nmse_db": "NMSE dB", "srr": "SRR", "blocks_a_second": "blocks per second"}
+_DATA_COUNTS = {
+    "packets": "Packets sent",
+    "lost_packets": "Packets lost",
+    "false_packets": "Packets falsely delivered",
+    "bits": "Bits sent",
+    "bit_errors": "Bit errors",
+}
+_DATA_RATES = {"packet_loss": "Packet loss", "bit_error_rate": "Bit error rate"}
 
 
 def heading(key: str) -> str:
@@ -87,6 +95,22 @@ def print_windows(report: Mapping[str, Any]) -> None:
     )
 
 
+def data_totals(score: Mapping[str, Any]) -> str | None:
+    """What became of the data in a score's summary, if it has any."""
+    if "packets" in score:
+        delivered = score["packets"] - score["lost_packets"]
+        return f"{delivered} of {score['packets']} packets delivered, {score['false_packets']} false packet(s)"
+    return f"{score['bit_errors']} of {score['bits']} bits wrong" if "bits" in score else None
+
+
+def _data_rows(report: Mapping[str, Any]) -> dict[str, str]:
+    return {
+        label: rate(report[key]) if key in _DATA_RATES else str(report[key])
+        for key, label in (_DATA_COUNTS | _DATA_RATES).items()
+        if key in report
+    }
+
+
 def print_scores(reports: Mapping[str, Mapping[str, Any]]) -> None:
     """A column for each report of `evaluation.stream`."""
     columns = [
@@ -99,11 +123,12 @@ def print_scores(reports: Mapping[str, Mapping[str, Any]]) -> None:
             "False-alarm rate": rate(report["false_alarm_rate"]),
             "Support recovery rate (SRR)": number(report["srr"], 4),
             "NMSE, dB": number(report["nase_db"]),
-            "NMSE of oracle MMSE, dB": number(report["oracle_nase_db"]),
+            f"NMSE of oracle MMSE{' on the pilots' * bool(data)}, dB": number(report["oracle_nase_db"]),
+            **data,
             "Warnings": ", ".join(f"{count} {kind}" for kind, count in report["warnings"].items()) or "none",
             "Solve p50 / p99, ms": " / ".join(map(number, report["solve_ms"].values())),
             "Round trip p50 / p99, ms": " / ".join(map(number, report["round_trip_ms"].values())),
         }
-        for report in reports.values()
+        for report, data in ((report, _data_rows(report)) for report in reports.values())
     ]
     print_table(["", *reports], [[label, *(column[label] for column in columns)] for label in columns[0]])

@@ -30,6 +30,7 @@ def check(
     url: inputs.Url = None,
     cell: inputs.Cell = None,
     y_name: inputs.Name = None,
+    data_name: inputs.Name = None,
     pilots_name: inputs.Name = None,
     covariances_name: inputs.Name = None,
     noise_variance_name: inputs.Name = None,
@@ -48,6 +49,13 @@ def check(
     max_delay: inputs.MaxDelay = None,
     max_frequency_offset: inputs.MaxFrequencyOffset = None,
     delay_spread: inputs.DelaySpread = None,
+    data_length: flags.DataLength = None,
+    modulation: inputs.Modulation = None,
+    payload_bits: flags.PayloadBits = None,
+    scrambling_id: inputs.ScramblingId = None,
+    data_amplitude: flags.DataAmplitude = None,
+    data_frequencies: inputs.DataGrid = None,
+    data_times: inputs.DataGrid = None,
     as_json: flags.Json = False,
 ) -> None:
     """Find out whether a cell's description fits a recording, and what would.

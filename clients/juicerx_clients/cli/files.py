@@ -14,6 +14,9 @@ from juicerx_clients.cli import flags, inputs
 
 if TYPE_CHECKING:
     from juicerx_clients.client import Reply
+    from juicerx_clients.recordings.truth import Sent
+
+_EXTRAS = ("responses", "scores", "llrs")  # flags that ask each reply for more
 
 
 def _replies(context: Context, opened: inputs.Opened) -> Iterator["Reply"]:
@@ -21,7 +24,7 @@ def _replies(context: Context, opened: inputs.Opened) -> Iterator["Reply"]:
     from juicerx_clients.recordings import replay
 
     cell, blocks = opened.cell, opened.blocks
-    wanted: dict[str, Any] = {flag: True for flag in ("responses", "scores") if context.params[flag]}
+    wanted: dict[str, Any] = {flag: True for flag in _EXTRAS if context.params[flag]}
     is_new = opened.fields is not None  # any other cell goes on from its own count of blocks
     if isinstance(cell, RemoteCell):
         replies = replay.on_service(cell, blocks, is_new, **wanted)
@@ -29,6 +32,24 @@ def _replies(context: Context, opened: inputs.Opened) -> Iterator["Reply"]:
         flags.prepare_kernels([cell.describe()["detector"]])
         replies = replay.in_process(cell, blocks, is_new, **wanted)
     return replies if is_new or context.params["cell"] else replay.renumbered(replies, blocks)
+
+
+def _sent(opened: inputs.Opened, llrs: bool) -> "Sent | None":
+    """What the replies will say of the data."""
+    from juicerx.seam.inputs import Waveform
+    from juicerx_clients.recordings.truth import Sent
+
+    if not opened.blocks.data_rows:
+        if llrs:
+            raise InvalidInput("--llrs", "got it for blocks without data; expected data_length, and data in the file")
+        return None
+    cell = opened.cell.describe()
+    if cell.get("payload_bits"):
+        return Sent("payloads", cell["payload_bits"])
+    if not llrs:
+        terminal.note("The data have no payload_bits, so no packets are decoded. --llrs writes their soft bits.")
+        return None
+    return Sent("bits", Waveform(data_length=cell["data_length"], modulation=cell["modulation"]).coded_bits)
 
 
 def detect(
@@ -39,6 +60,7 @@ def detect(
     url: inputs.Url = None,
     cell: inputs.Cell = None,
     y_name: inputs.Name = None,
+    data_name: inputs.Name = None,
     pilots_name: inputs.Name = None,
     covariances_name: inputs.Name = None,
     noise_variance_name: inputs.Name = None,
@@ -57,8 +79,16 @@ def detect(
     max_delay: inputs.MaxDelay = None,
     max_frequency_offset: inputs.MaxFrequencyOffset = None,
     delay_spread: inputs.DelaySpread = None,
+    data_length: flags.DataLength = None,
+    modulation: inputs.Modulation = None,
+    payload_bits: flags.PayloadBits = None,
+    scrambling_id: inputs.ScramblingId = None,
+    data_amplitude: flags.DataAmplitude = None,
+    data_frequencies: inputs.DataGrid = None,
+    data_times: inputs.DataGrid = None,
     responses: Annotated[bool, Option("--responses", help="Also write each UE's channel on each row.")] = False,
     scores: Annotated[bool, Option("--scores", help="Also write every UE's confidence in each block.")] = False,
+    llrs: Annotated[bool, Option("--llrs", help="Also write the soft bits of each UE's data.")] = False,
     detector: flags.Detector = "ep",
     estimator: flags.Estimator = "mmse",
     learn: flags.Learn = True,
@@ -67,19 +97,19 @@ def detect(
     deadline_ms: flags.Deadline = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Run a recording, and write who was active and their channels."""
+    """Run a recording, and write who was active, their channels and their packets."""
     from juicerx_clients.recordings import results
     from juicerx_clients.recordings.summary import Summary
 
     flags.check_output("--output", output, results.SUFFIXES)
     flags.refuse_to_replace("--output", output, file, setup)
-    if (responses or scores) and output.suffix.lower() == ".csv":
-        flag = "--responses" if responses else "--scores"
+    if (responses or scores or llrs) and output.suffix.lower() == ".csv":
+        flag = flags.named(next(name for name in _EXTRAS if context.params[name]))
         raise InvalidInput(flag, "got it with a .csv output, which has no room; expected .json, .npz or .mat")
     with ExitStack() as stack:
         opened = inputs.open_cell(context, file, setup, stack)
         blocks, replies = opened.blocks, _replies(context, opened)
-        summary = Summary(blocks, opened.recording.truth(blocks))
+        summary = Summary(blocks, opened.recording.truth(blocks, _sent(opened, llrs)))
         results.write_replies(output, summary.counted(terminal.progress(replies, "Detecting", blocks.count)))
     if as_json:
         terminal.print_json(summary.as_document())
@@ -114,6 +144,13 @@ def setup(
     max_delay: inputs.MaxDelay = None,
     max_frequency_offset: inputs.MaxFrequencyOffset = None,
     delay_spread: inputs.DelaySpread = None,
+    data_length: flags.DataLength = None,
+    modulation: inputs.Modulation = None,
+    payload_bits: flags.PayloadBits = None,
+    scrambling_id: inputs.ScramblingId = None,
+    data_amplitude: flags.DataAmplitude = None,
+    data_frequencies: inputs.DataGrid = None,
+    data_times: inputs.DataGrid = None,
     detector: flags.Detector = "ep",
     estimator: flags.Estimator = "mmse",
     learn: flags.Learn = True,
@@ -138,7 +175,12 @@ def setup(
             remote = client.load_cell(cell, file)
         made = remote.describe()
     inputs.print_notes(made)
-    print(f"Cell {cell}: {len(made['ues'])} UEs, {made['antennas']} antennas, pilots of length {made['pilot_length']}")
+    sizes = [f"{len(made['ues'])} UEs", f"{made['antennas']} antennas", f"pilots of length {made['pilot_length']}"]
+    if made.get("data_length"):
+        sizes.append(f"{made['data_length']} {made['modulation']} data symbols")
+    if made.get("payload_bits"):
+        sizes.append(f"{made['payload_bits']} payload bits")
+    print(f"Cell {cell}: {', '.join(sizes)}")
 
 
 def export(

@@ -44,9 +44,12 @@ MinDelay = Annotated[float | None, Option(help="In seconds, and negative if UEs 
 MaxDelay = Annotated[float | None, Option(help="In seconds: a UE arrives between --min-delay and this.")]
 MaxFrequencyOffset = Annotated[float | None, Option(help="In Hz, either way.")]
 DelaySpread = Annotated[float | None, Option(help="In seconds rms, of UEs whose own is not yet learned.")]
+Modulation = Annotated[str | None, Option(help="Of the data: bpsk, qpsk, 16qam or 64qam. The default is qpsk.")]
+ScramblingId = Annotated[int | None, Option(help="It sets the packets' scrambling. The default is 0.")]
+DataGrid = Annotated[str | None, Option(help="Of each data row of an OFDM grid, with commas between.")]
 _CELL_FLAGS = ("detector", "estimator", "learn", "window", "min_confidence", "deadline_ms")
-_BLOCK_FLAGS = ("y_name", "layout", "datatype", "offset", "period", "label")
-_RUN_FLAGS = ("file", "output", "url", "responses", "scores", "as_json")
+_BLOCK_FLAGS = ("y_name", "data_name", "layout", "datatype", "offset", "period", "label")
+_RUN_FLAGS = ("file", "output", "url", "responses", "scores", "llrs", "as_json")
 
 
 class Opened(NamedTuple):
@@ -62,9 +65,9 @@ def open_recording(
     from juicerx_clients.recordings.reader import Hints, Recording
 
     given = {name: value for name, value in context.params.items() if name in Hints.__dataclass_fields__}
-    for name in "frequencies", "times":
+    for name in "frequencies", "times", "data_frequencies", "data_times":
         if given[name] is not None:
-            given[name] = flags.numbers(f"--{name}", given[name])
+            given[name] = flags.numbers(flags.named(name), given[name])
     return Recording(file, setup, Hints(**given), stack, note=terminal.note, any_shape=any_shape)
 
 
@@ -135,7 +138,8 @@ def open_cell(context: Context, file: Path, setup: Path | None, stack: ExitStack
         cell = juicerx.Receiver(**fields)
     described = cell.describe()
     print_notes(described)
-    blocks = recording.blocks(described.get("block_length", described["pilot_length"]), described["antennas"])
+    rows = described.get("block_length", described["pilot_length"])
+    blocks = recording.blocks(rows, described["antennas"], described.get("data_length"))
     return Opened(recording, blocks, cell, fields)
 
 

@@ -25,37 +25,43 @@ def export(path: Path, simulation: Simulation, blocks: Iterable[Block], v73: boo
     """Returns the second file, for formats that hold samples alone."""
     made = list(blocks)
     suffix = path.suffix.lower()
-    y = np.stack([block.y for block in made])
+    named = {"y": np.stack([block.y for block in made])}
+    if simulation.scenario.data_length:
+        named["data"] = np.stack([np.asarray(block.data) for block in made])
+    y = np.concatenate(list(named.values()), axis=1)  # for formats without names, each block's data follow its pilot
+    label = "packet" if "data" in named else "pilot"
     cell = simulation.cell()
     del cell["window"]
     cell["true_active"] = np.array([np.isin(range(simulation.scenario.ues), block.active) for block in made], np.uint8)
     cell |= _true_offsets(simulation.scenario, made)
-    if len(channels := np.concatenate([block.channels for block in made])):
-        cell["true_channels"] = channels
+    for name in "channels", "payloads", "bits":
+        rows = [getattr(block, name) for block in made]
+        if rows[0] is not None and len(table := np.concatenate(rows)):
+            cell[f"true_{name}"] = table
     rate = cell.get("sample_rate")
     if suffix == ".mat":
         stacked = {
             name: np.moveaxis(value, 0, -1)
-            for name, value in (cell | {"y": y}).items()
-            if name in ("y", "covariances", "true_active", "true_delays", "true_frequency_offsets")
+            for name, value in (cell | named).items()
+            if name in (*named, "covariances", "true_active", "true_delays", "true_frequency_offsets")
         }
         with replacing(path) as draft:
             _save_mat(draft, cell | stacked, v73)
         return None
 
     if suffix == ".npz":
-        files = {path.name: _npz(cell | {"y": y})}
+        files = {path.name: _npz(cell | named)}
     elif suffix == ".npy":
         np.save(buffer := io.BytesIO(), y)
         files = {path.name: buffer.getvalue()}
     elif suffix == ".cfile":
         files = {path.name: y.astype("<c8").tobytes()}
     elif suffix == ".sigmf-collection":
-        files = _collection(path, y, rate)
+        files = _collection(path, y, rate, label)
     elif suffix == ".sigmf-meta":
-        files = _recording(path.stem, y, rate)
+        files = _recording(path.stem, y, rate, label)
     else:
-        files = {path.name: _archive(path.stem, _recording(path.stem, y, rate))}
+        files = {path.name: _archive(path.stem, _recording(path.stem, y, rate, label))}
     setup = None if suffix == ".npz" else path.with_name(f"{path.stem}.setup.npz")
     for name, content in (files | ({setup.name: _npz(cell)} if setup else {})).items():
         with replacing(path.with_name(name)) as draft:
@@ -89,6 +95,10 @@ def _save_mat(path: Path, arrays: dict[str, Any], v73: bool) -> None:
     h5py = load_h5py("--v73", "a request for v7.3", "no such flag")
     with h5py.File(path, "w", userblock_size=_V73_USER_BLOCK) as file:
         for name, value in arrays.items():
+            if isinstance(value, str):
+                text = file.create_dataset(name, data=np.frombuffer(value.encode("utf-16-le"), "<u2")[:, None])
+                text.attrs.update(MATLAB_class=np.bytes_("char"), MATLAB_int_decode=np.int32(2))
+                continue
             stored = np.ascontiguousarray(np.atleast_2d(value).T, complex if np.iscomplexobj(value) else float)
             data = stored.view([("real", float), ("imag", float)]) if stored.dtype == complex else stored
             file.create_dataset(name, data=data).attrs["MATLAB_class"] = np.bytes_("double")
@@ -96,7 +106,7 @@ def _save_mat(path: Path, arrays: dict[str, Any], v73: bool) -> None:
         header.write(_V73_HEADER)
 
 
-def _recording(stem: str, y: np.ndarray, sample_rate: float | None) -> dict[str, bytes]:
+def _recording(stem: str, y: np.ndarray, sample_rate: float | None, label: str) -> dict[str, bytes]:
     count, length, channels = y.shape
     data = y.astype("<c8").tobytes()
     overall = {
@@ -107,19 +117,17 @@ def _recording(stem: str, y: np.ndarray, sample_rate: float | None) -> dict[str,
     }
     if sample_rate:
         overall["core:sample_rate"] = sample_rate
-    marks = [
-        {"core:sample_start": n * length, "core:sample_count": length, "core:label": "pilot"} for n in range(count)
-    ]
+    marks = [{"core:sample_start": n * length, "core:sample_count": length, "core:label": label} for n in range(count)]
     meta = {"global": overall, "captures": [{"core:sample_start": 0}], "annotations": marks}
     return {f"{stem}.sigmf-meta": json.dumps(meta, indent=2).encode(), f"{stem}.sigmf-data": data}
 
 
-def _collection(path: Path, y: np.ndarray, sample_rate: float | None) -> dict[str, bytes]:
+def _collection(path: Path, y: np.ndarray, sample_rate: float | None, label: str) -> dict[str, bytes]:
     stems = [f"{path.stem}-{antenna}" for antenna in range(y.shape[2])]
     files = {
         name: content
         for antenna, stem in enumerate(stems)
-        for name, content in _recording(stem, y[:, :, [antenna]], sample_rate).items()
+        for name, content in _recording(stem, y[:, :, [antenna]], sample_rate, label).items()
     }
     streams = [{"name": stem, "hash": hashlib.sha512(files[f"{stem}.sigmf-meta"]).hexdigest()} for stem in stems]
     return files | {

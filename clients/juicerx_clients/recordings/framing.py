@@ -25,6 +25,7 @@ class Framing:
     capture: Capture
     length: int
     note: Callable[[str], None]
+    data_rows: int = 0  # of that length, at its end
 
     def periodic(self, offset: int = 0, period: int | None = None) -> Stack:
         """Lost samples count toward the period, so each block keeps its place and its index."""
@@ -53,6 +54,8 @@ class Framing:
                 self.note(f"{self.label}: {len(marks) - len(chosen)} annotation(s) of other lengths are left out.")
             return self._at(chosen)
         segments = self.capture.segments
+        if self.data_rows and segments and all(len(segment) == self._pilot_rows for segment in segments):
+            return self._pilots_alone("capture segments").as_stated()
         if segments and all(len(segment) == self.length for segment in segments):
             return self._stack([segment.start for segment in segments])
         recorded = sum(map(len, segments))
@@ -69,14 +72,25 @@ class Framing:
         except InvalidInput:
             lengths = Counter(mark.length for mark in self.capture.annotations if mark.length)
             for length, count in lengths.most_common(1):
-                if count > 1:
+                if count > 1 and length > self.data_rows:
                     return replace(self, length=length).as_stated()
             raise
+
+    @property
+    def _pilot_rows(self) -> int:
+        return self.length - self.data_rows
+
+    def _pilots_alone(self, marks: str) -> "Framing":
+        self.note(
+            f"{self.label}: its {marks} leave no room for {self.data_rows} data samples, so only pilots are read."
+        )
+        return replace(self, length=self._pilot_rows, data_rows=0)
 
     def _block_marks(self) -> list[Annotation]:
         """SigMF runs an annotation with no length to the end of its segment, but some writers mean a point by it."""
         marks = self.capture.annotations
         sized = [mark for mark in marks if mark.length == self.length]
+        sized = sized or [mark for mark in marks if mark.length == self._pilot_rows]  # the data then follow each
         unsized = [mark for mark in marks if mark.length is None]
         stops = {segment.stop for segment in self.capture.segments}
         if sized:
@@ -93,6 +107,8 @@ class Framing:
 
     def _at(self, marks: list[Annotation]) -> Stack:
         starts = sorted({mark.start for mark in marks})
+        if self.data_rows and np.diff([*starts, self.capture.length]).max() < self.length:
+            return self._pilots_alone("annotations")._at(marks)
         if starts[0] < self.capture.earliest:
             got = f"an annotation {self.capture.earliest - starts[0]} samples before core:offset"
             raise InvalidInput(self.label, f"got {got}; expected absolute sample indices, as SigMF defines them")
@@ -122,7 +138,7 @@ class Framing:
         def read(first: int, stop: int) -> np.ndarray:
             return np.stack([self.capture.read(start, self.length) for start in starts[first:stop]])
 
-        return Stack(len(starts), self.length, self.capture.channels, read, indices)
+        return Stack(len(starts), self.length, self.capture.channels, read, indices, self.data_rows)
 
     def _no_annotation(self, wanted: str) -> InvalidInput:
         return InvalidInput(

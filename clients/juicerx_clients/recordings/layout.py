@@ -27,11 +27,20 @@ class Stack:
     columns: int
     read: Callable[[int, int], np.ndarray]  # start and stop -> (stop - start, rows, columns)
     indices: Sequence[int] | None = None  # of each block in its recording, if some are left out
+    data_rows: int = 0  # how many of a block's rows, at its end, are its data
 
     @property
     def numbers(self) -> Sequence[int]:
         """The index of each block in its recording."""
         return range(self.count) if self.indices is None else self.indices
+
+    def split(self, blocks: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Some that were read, as their `y` and their `data`."""
+        return (blocks[:, : -self.data_rows], blocks[:, -self.data_rows :]) if self.data_rows else (blocks, None)
+
+
+def fits(variable: Variable, sizes: Sizes) -> bool:
+    return any(_reading(variable.shape, sizes, side) for side in (("last",) if variable.from_cells else LAYOUTS))
 
 
 def stack_of(
@@ -88,7 +97,7 @@ def _reading(shape: tuple[int, ...], sizes: Sizes, side: str) -> tuple[int, int,
     guesses = whole + [(n, r, c) for n in (1, *long) for r in (*long, 1) for c in (*long, 1)]
     for count, rows, columns in guesses:
         order = (count, rows, columns) if side == "first" else (rows, columns, count)
-        fits = all(size in (None, got) for size, got in zip(sizes, (count, rows, columns), strict=True))
-        if fits and (sizes.rows or rows == columns) and [size for size in order if size > 1] == long:
+        suits = all(size in (None, got) for size, got in zip(sizes, (count, rows, columns), strict=True))
+        if suits and (sizes.rows or rows == columns) and [size for size in order if size > 1] == long:
             return count, rows, columns
     return None

@@ -128,6 +128,8 @@ def _v73_array(label: str, node: Any) -> Opened:
     if is_full and h5py.check_ref_dtype(node.dtype):
         cells = [partial(_v73_array, label, node.file[reference]) for reference in node[()].flat]
         return _stacked(label, node.shape[::-1], cells)
+    if is_full and kind == "char":  # UTF-16 code units
+        return in_memory(np.array([node[()].astype("<u2").tobytes().decode("utf-16-le", "replace")]))
     if not is_full or kind not in _NUMERIC_CLASSES:
         raise InvalidInput(label, f"got an empty, sparse or non-numeric {kind} array; expected a full numeric one")
     # HDF5 lists the axes in reverse. All of them go back, or M x M x N covariances would come out conjugated.

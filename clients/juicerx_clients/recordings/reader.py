@@ -15,12 +15,14 @@ from juicerx.seam.inputs import MOST_ANTENNAS, Waveform, checked_noise_covarianc
 from juicerx_clients.recordings import captures, datatypes, sigmf, variables
 from juicerx_clients.recordings.captures import Capture, SampleFile
 from juicerx_clients.recordings.framing import Framing
-from juicerx_clients.recordings.layout import LAYOUTS, Sizes, Stack, nearest_sizes, stack_of
-from juicerx_clients.recordings.truth import Truth, read_truth
-from juicerx_clients.recordings.variables import Variable, Variables
+from juicerx_clients.recordings.layout import LAYOUTS, Sizes, Stack, fits, nearest_sizes, stack_of
+from juicerx_clients.recordings.packets import DATA_GRID, FORMAT, joined, with_format
+from juicerx_clients.recordings.truth import Sent, Truth, read_truth
+from juicerx_clients.recordings.variables import Variable, Variables, long_axes, vector
 
 _USUAL_NAMES = {
     "y": ["y"],
+    "data": ["data"],
     "pilots": ["pilots", "Phi"],
     "covariances": ["covariances", "R"],
     "noise_variance": ["noise_variance", "sigma2"],
@@ -38,10 +40,10 @@ _USUAL_NAMES = {
     "max_delay": ["max_delay"],
     "max_frequency_offset": ["max_frequency_offset"],
     "delay_spread": ["delay_spread"],
+    **{name: [name] for name in FORMAT},
 }
 _GRID = ("frequencies", "times")
 _OFFSETS = ("min_delay", "max_delay", "max_frequency_offset", "delay_spread")
-_ROUNDING = 1e-5  # an imaginary part up to this share of the real one; float32 leaves about 1e-7
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Hints:
     """What the files do not say themselves. These are flags of the same names."""
 
     y_name: str | None = None
+    data_name: str | None = None
     pilots_name: str | None = None
     covariances_name: str | None = None
     noise_variance_name: str | None = None
@@ -67,6 +70,13 @@ class Hints:
     max_delay: float | None = None
     max_frequency_offset: float | None = None
     delay_spread: float | None = None
+    data_length: int | None = None
+    modulation: str | None = None
+    payload_bits: int | None = None
+    scrambling_id: int | None = None
+    data_amplitude: float | None = None
+    data_frequencies: list[float] | None = None
+    data_times: list[float] | None = None
 
 
 class Recording:
@@ -106,14 +116,14 @@ class Recording:
 
     def _find(self, role: str, required: bool = False) -> Variable | None:
         named = getattr(self._hints, f"{role}_name", None)
-        files = self._own if role == "y" else self._files
+        files = self._own if role in ("y", "data") else self._files
         names = [named] if named else _USUAL_NAMES[role]
         found = next((variable for file in files if (variable := file.find(names))), None)
-        found = found or self._field(role, files, needed=bool(named) or role in ("y", "pilots"))
+        found = found or self._field(role, files, needed=bool(named) or role in ("y", "data", "pilots"))
         if found is None and (required or named):
             held = ", ".join(name for file in files for name in file.names if file.path.suffix.lower() != ".npy")
             ways = f"name it with --{role.replace('_', '-')}-name"
-            if role != "y":
+            if role not in ("y", "data"):
                 ways += ", or give a second file with --setup"
             got = f"the variables {held}" if held else "no named variables"
             raise InvalidInput(str(self._path), f"got {got}; expected {' or '.join(names)}: {ways}")
@@ -137,19 +147,21 @@ class Recording:
 
     def _suits(self, role: str, variable: Variable) -> bool:
         """A field beside the pilots is meant for the cell, so a wrong shape there is an error."""
+        if role == "modulation":
+            return bool(variable.text())
         variable.read(0, slice(0, 1))  # which refuses text
         pilots = self._find("pilots")
         if pilots and _struct_of(pilots) == _struct_of(variable):
             return True
         ues = pilots.shape[-1] if pilots else 1
-        sizes = _long_axes(variable.shape)
+        sizes = long_axes(variable.shape)
         if role == "covariances":
             return len(sizes) == 3 and sizes in ([ues, sizes[1], sizes[1]], [sizes[1], sizes[1], ues])
         if role in ("gains", "powers", "activity_rate"):
-            return sizes == _long_axes((ues,)) or (role != "gains" and not sizes)
+            return sizes == long_axes((ues,)) or (role != "gains" and not sizes)
         if role == "noise_covariance":
             return not sizes or sizes == [sizes[0]] * 2
-        return len(sizes) <= (1 if role in ("noise_variance", *_GRID) else 0)
+        return len(sizes) <= (1 if role in ("noise_variance", *_GRID, *DATA_GRID) else 0)
 
     def _number(self, role: str) -> Any:
         if (given := getattr(self._hints, role, None)) is not None or (variable := self._find(role)) is None:
@@ -163,7 +175,7 @@ class Recording:
         pilots = np.asarray(self._find("pilots", required=True).whole())  # type: ignore[union-attr]
         pilots = checks.pilots("pilots", pilots, {"pilot_length": None, "ues": None})
         length, count = pilots.shape
-        waveform = self._with_block_length(self._waveform(length), length)
+        waveform = self._with_block_length(self._with_format(self._waveform(length), length), length)
         antennas = self._number("antennas")
         antennas = antennas and checks.integer("antennas", antennas, 1, MOST_ANTENNAS)
         covariances = None
@@ -173,11 +185,11 @@ class Recording:
             covariances = stack.read(0, count)
             antennas = stack.columns
         elif antennas is None:
-            antennas = self._antennas(waveform.rows(length))
+            antennas = self._antennas(waveform.rows(length), waveform.data_length)
         powers = variable.whole().ravel() if (variable := self._find("powers")) else None
         found = {"pilots": pilots, "antennas": antennas, "covariances": covariances, "powers": powers}
         if covariances is None and (variable := self._find("gains")):
-            found["gains"] = _vector(variable, count, f"one number for each of the {count} UEs")
+            found["gains"] = vector(variable, count, f"one number for each of the {count} UEs")
         found |= self._activity_rate(count)
         found |= {name: value for name, value in vars(waveform).items() if value is not None}
         return found | self._noise(antennas) | {"covariance_samples": self._number("covariance_samples")}
@@ -185,7 +197,7 @@ class Recording:
     def blocks_for(self, cell: dict[str, Any]) -> Stack:
         """The blocks of the cell that `cell()` gave. With a sample rate, they are longer than its pilots."""
         waveform = Waveform(**{name: cell.get(name) for name in Waveform.__dataclass_fields__})
-        return self.blocks(waveform.rows(len(cell["pilots"])), cell["antennas"])
+        return self.blocks(waveform.rows(len(cell["pilots"])), cell["antennas"], waveform.data_length)
 
     def _waveform(self, length: int) -> Waveform:
         """A variable that merely has one of these names is no error, unless the file states both rows and offsets."""
@@ -205,6 +217,26 @@ class Recording:
                 self._note(f"{error}. The UEs are taken to be synchronised.")
             return Waveform()
 
+    def _with_format(self, waveform: Waveform, length: int) -> Waveform:
+        """Variables that merely have these names are no error, unless data are there or would follow the pilots."""
+        flagged = {name: value for name in FORMAT if (value := getattr(self._hints, name)) is not None}
+        try:
+            return with_format(waveform, length, flagged, self._find, self._number)
+        except InvalidInput as error:
+            if flagged or self._data() or (self._find("data_length") and not self._has_named_blocks):
+                raise
+            self._note(f"{error}. The blocks are taken to hold only pilots.")
+            return waveform
+
+    @property
+    def _has_named_blocks(self) -> bool:
+        return bool(self._own and self._suffix != ".npy" and self._find("y"))
+
+    def _data(self) -> Variable | None:
+        """The blocks themselves may be called `data`."""
+        found, y = self._find("data"), self._find("y")
+        return None if found and y and found.label == y.label else found
+
     def _with_block_length(self, waveform: Waveform, length: int) -> Waveform:
         """A variable that merely has this name is no error: a simulation may mean a whole coherence block by it."""
         if (flagged := self._hints.block_length) is not None:
@@ -214,7 +246,7 @@ class Recording:
         try:
             found = Waveform.checked(replace(waveform, block_length=self._number("block_length")), length)
             y = self._find("y") if found.block_length and not self._is_cut_by_flags else None
-            if y and found.block_length not in y.shape:
+            if y and {found.rows(length), found.rows(length) + (found.data_length or 0)}.isdisjoint(y.shape):
                 raise InvalidInput("block_length", f"got {found.block_length} beside {y.label} of shape {y.shape}")
         except InvalidInput as error:
             self._note(f"{error}. It is left out.")
@@ -231,7 +263,7 @@ class Recording:
             if (variable := self._find("activity_rate")) is None:
                 return {}
             size = 1 if math.prod(variable.shape) == 1 else count
-            rates = _vector(variable, size, f"one number, or one for each of the {count} UEs")
+            rates = vector(variable, size, f"one number, or one for each of the {count} UEs")
             checked_rates(rates)
         except InvalidInput as error:
             self._note(f"{error}. It is left out.")
@@ -248,7 +280,7 @@ class Recording:
             return found
         for name in _GRID:
             if name not in found and (variable := self._find(name)):
-                found[name] = _vector(variable, length, f"one number for each of the pilots' {length} symbols")
+                found[name] = vector(variable, length, f"one number for each of the pilots' {length} symbols")
         if found:
             return found
         rate = self._number("sample_rate")
@@ -280,12 +312,12 @@ class Recording:
         variable = self._find("noise_variance")
         if variable is None or math.prod(variable.shape) == 1:
             return self._number("noise_variance")
-        return _vector(variable, antennas, f"one number, or one for each of the {antennas} antennas")
+        return vector(variable, antennas, f"one number, or one for each of the {antennas} antennas")
 
     def _noise_covariance(self, antennas: int) -> np.ndarray | None:
         if (variable := self._find("noise_covariance")) is None:
             return None
-        if _long_axes(variable.shape) != _long_axes((antennas, antennas)):
+        if long_axes(variable.shape) != long_axes((antennas, antennas)):
             expected = f"{antennas} x {antennas}, since there are {antennas} antennas"
             raise InvalidInput(variable.label, f"got shape {variable.shape}; expected {expected}")
         return checked_noise_covariance(variable.label, variable.whole().reshape(antennas, antennas), antennas)
@@ -294,12 +326,12 @@ class Recording:
         """M, if the noise is a square matrix or has a variance per antenna."""
         for role, axes in ("noise_covariance", 2), ("noise_variance", 1):
             with suppress(InvalidInput):  # `_noise` reports it, if it is needed
-                sizes = _long_axes(variable.shape) if (variable := self._find(role)) else []
+                sizes = long_axes(variable.shape) if (variable := self._find(role)) else []
                 if sizes and sizes == [sizes[0]] * axes:
                     return sizes[0]
         return None
 
-    def _antennas(self, length: int) -> int:
+    def _antennas(self, length: int, data_length: int | None) -> int:
         """From the blocks. A raw file does not say how many antennas it holds, and a set-up file has no blocks."""
         if self._capture is None and not (self._own and self._find("y", required=bool(self._hints.y_name))):
             if antennas := self._antennas_of_noise():
@@ -307,20 +339,21 @@ class Recording:
             held = ", ".join(name for file in self._files for name in file.names)
             expected = "covariances, blocks named y or by --y-name, or --antennas"
             raise InvalidInput(str(self._path), f"got the variables {held}, which do not show M; expected {expected}")
-        blocks = self.blocks(length, None)
-        return blocks.rows if blocks.columns == length else blocks.columns  # the first if they are transposed
+        blocks = self.blocks(length, None, data_length)
+        return (
+            blocks.rows - blocks.data_rows if blocks.columns == length else blocks.columns
+        )  # the first if they are transposed
 
-    def blocks(self, length: int, antennas: int | None) -> Stack:
-        hints = self._hints
+    def blocks(self, length: int, antennas: int | None, data_length: int | None = None) -> Stack:
+        """Each has the `length` rows of its `y`, and then its data rows if the cell and the recording have them."""
+        hints, data_rows = self._hints, data_length or 0
+        if hints.data_name and (not data_rows or not self._own or self._is_cut_by_flags):
+            why = "a capture, whose data follow each pilot" if data_rows else "a cell without data_length"
+            raise InvalidInput("--data-name", f"got it for {why}; expected it for stacked blocks of a cell with data")
         capture = self._capture
         if variable := self._own and self._find("y", required=True):
             if not self._is_cut_by_flags:
-                m = antennas or "M"
-                expected = f"T x {length} x {m} or {length} x {m} x T, or a continuous capture with --period"
-                sizes = Sizes(None, length, antennas)
-                if self._any_shape:
-                    sizes = nearest_sizes(variable.shape, length, antennas)
-                return stack_of(variable, sizes, expected, hints.layout, self._note)
+                return self._stacked(variable, length, antennas, data_rows)
             capture = _as_capture(variable, antennas)
         elif capture is None:
             file = self._stack.enter_context(self._path.open("rb"))
@@ -330,19 +363,35 @@ class Recording:
             raise InvalidInput(
                 str(self._path), f"got {capture.channels} channel(s); expected the cell's {antennas} antennas"
             )
-        framing = Framing(str(self._path), capture, length, self._note)
+        framing = Framing(str(self._path), capture, length + data_rows, self._note, data_rows)
         if self._is_cut_by_flags:
             return framing.periodic(hints.offset or 0, hints.period)
         if hints.label:
             return framing.labelled(hints.label)
         return framing.of_any_length() if self._any_shape else framing.as_stated()
 
-    def truth(self, blocks: Stack) -> Truth | None:
+    def _stacked(self, y: Variable, length: int, antennas: int | None, data_rows: int) -> Stack:
+        """The data are a variable of their own, or else the last rows of `y`. A check needs none."""
+        layout, m = self._hints.layout, antennas or "M"
+        expected = f"T x {length} x {m} or {length} x {m} x T, or a continuous capture with --period"
+        if data_rows:
+            expected += f". With their data, blocks have {length + data_rows} rows"
+        data = self._data() if data_rows else None
+        if data_rows and not data and fits(y, whole := Sizes(None, length + data_rows, antennas)):
+            return replace(stack_of(y, whole, expected, layout, self._note), data_rows=data_rows)
+        if self._any_shape:
+            return stack_of(y, nearest_sizes(y.shape, length, antennas), expected, layout, self._note)
+        blocks = stack_of(y, Sizes(None, length, antennas), expected, layout, self._note)
+        if data_rows and not data:
+            self._note(f"{self._path}: it has no variable named data or by --data-name, so only pilots are read.")
+        return joined(blocks, data, data_rows, layout, self._note) if data else blocks
+
+    def truth(self, blocks: Stack, sent: Sent | None = None) -> Truth | None:
         """The recording's own, or else that of a set-up file with no blocks. One that does not fit gets a note."""
         setups = [file for file in self._files if file not in self._own]
         files = self._own + [file for file in setups if not any(map(_is_blocks, file.names))]
         try:
-            return next((truth for file in files if (truth := read_truth(file, blocks, self._note))), None)
+            return next((truth for file in files if (truth := read_truth(file, blocks, self._note, sent))), None)
         except InvalidInput as error:
             self._note(f"{error}. The answers are not scored.")
             return None
@@ -354,20 +403,6 @@ def _struct_of(variable: Variable) -> str:
 
 def _is_blocks(name: str) -> bool:
     return name.lower().rpartition(".")[2] in _USUAL_NAMES["y"]
-
-
-def _long_axes(shape: tuple[int, ...]) -> list[int]:
-    return [size for size in shape if size > 1]
-
-
-def _vector(variable: Variable, size: int, expected: str) -> np.ndarray:
-    """A row or a column of numbers. The diagonal of a complex matrix is real but for rounding, and is read so."""
-    if _long_axes(variable.shape) != _long_axes((size,)):
-        raise InvalidInput(variable.label, f"got shape {variable.shape}; expected {expected}")
-    values = variable.whole().ravel()
-    if np.any(np.abs(values.imag) > _ROUNDING * np.abs(values.real)):
-        raise InvalidInput(variable.label, "got complex numbers; expected real ones")
-    return values.real.astype(float)
 
 
 def _as_capture(variable: Variable, antennas: int | None) -> Capture:

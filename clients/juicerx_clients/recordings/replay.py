@@ -24,7 +24,7 @@ DAMAGED = "damaged"  # the kind of such a block's warning
 _BYTES_AT_ONCE = 1 << 20
 _BLOCKS_AT_ONCE = 200
 
-_Answerer = Callable[[np.ndarray, int], Iterable[Reply]]  # from consecutive blocks, and the index of the first
+_Answerer = Callable[[np.ndarray, np.ndarray | None, int], Iterable[Reply]]  # from blocks, their data, the first index
 
 
 def in_process(
@@ -36,10 +36,11 @@ def in_process(
     receiver = Receiver(**cell) if isinstance(cell, dict) else cell
     described = receiver.describe()
 
-    def answer(batch: np.ndarray, first: int) -> Iterator[Reply]:
+    def answer(batch: np.ndarray, data: np.ndarray | None, first: int) -> Iterator[Reply]:
         for index, y in enumerate(batch, first):
+            rows = None if data is None else data[index - first]
             began = time.perf_counter()
-            found = vars(receiver.receive(y, index=index if numbered else None, **overrides))
+            found = vars(receiver.receive(y, data=rows, index=index if numbered else None, **overrides))
             solve_ms = 1e3 * (time.perf_counter() - began)
             window = index // described["window"]
             version = 1 + window * described["learn"]
@@ -55,11 +56,11 @@ def on_service(cell: RemoteCell, blocks: Stack, numbered: bool, **overrides: Any
     """
     has_deadline = cell.describe().get("deadline_ms") is not None
 
-    def answer(batch: np.ndarray, first: int) -> Iterable[Reply]:
+    def answer(batch: np.ndarray, data: np.ndarray | None, first: int) -> Iterable[Reply]:
         index = first if numbered else None
         if has_deadline:
-            return cell.stream(batch, index=index, in_flight=1, **overrides)
-        return cell.receive_batch(batch, index=index, **overrides)
+            return cell.stream(batch, data=data, index=index, in_flight=1, **overrides)
+        return cell.receive_batch(batch, data=data, index=index, **overrides)
 
     return _replies(blocks, answer)
 
@@ -70,10 +71,10 @@ def renumbered(replies: Iterable[Reply], blocks: Stack) -> Iterator[Reply]:
 
 
 def first_whole(blocks: Stack, most: int, note: Callable[[str], None]) -> np.ndarray:
-    """The first `most` that are not damaged, or as many as there are."""
+    """The first `most` that are not damaged, or as many as there are, without their data."""
     whole: list[np.ndarray] = []
     faults = []
-    for y in (y for start, stop in _batches(blocks) for y in _read(blocks, start, stop)):
+    for y in (y for start, stop in _batches(blocks) for y in blocks.split(_read(blocks, start, stop))[0]):
         if fault := _fault(y):
             faults.append(fault)
         else:
@@ -101,7 +102,7 @@ def _replies(blocks: Stack, answer: _Answerer) -> Iterator[Reply]:
         damaged += sum(fault is not None for fault in faults)
         if damaged == blocks.count:
             raise InvalidInput(f"block {blocks.numbers[stop - 1]}", f"got {faults[-1]}, and no block that is whole")
-        for reply, fault in zip(answer(batch, blocks.numbers[start]), faults, strict=True):
+        for reply, fault in zip(answer(*blocks.split(batch), blocks.numbers[start]), faults, strict=True):
             yield replace(reply, warnings=[f"{DAMAGED}: it has {fault}, so it is not solved"]) if fault else reply
 
 

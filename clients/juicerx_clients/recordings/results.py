@@ -22,7 +22,18 @@ _PER_BLOCK = (
     "converged",
     "solve_ms",
 )
-_PER_DETECTION = ("active", "confidence", "error_variance", "channels", "delays", "frequency_offsets", "responses")
+_PER_DETECTION = (
+    "active",
+    "confidence",
+    "error_variance",
+    "channels",
+    "delays",
+    "frequency_offsets",
+    "responses",
+    "delivered",
+    "payloads",
+    "llrs",
+)
 _OFFSET_COLUMNS = {"delay": "delays", "frequency_offset": "frequency_offsets"}  # of a CSV file, from a reply's members
 
 
@@ -53,7 +64,7 @@ def _write_mat(file: IO[bytes], tables: dict[str, Any]) -> None:
 
     tables = tables | {f"{name}_from_1": tables[name] + 1 for name in ("block", "active")}
     # MATLAB's arithmetic rounds and saturates on integer classes, so its users expect doubles.
-    as_matlab = {"i": float, "U": object}
+    as_matlab = {"i": float, "u": float, "U": object}
     converted = {name: table.astype(as_matlab.get(table.dtype.kind, table.dtype)) for name, table in tables.items()}
     savemat(file, converted, oned_as="column")
 
@@ -78,7 +89,20 @@ def _rows(reply: Reply) -> Iterator[dict[str, Any]]:
         [reply.confidence, reply.error_variance, *offsets.values(), np.ascontiguousarray(reply.channels).view(float)]
     )
     names = ["confidence", "error_variance", *offsets, *parts]
+    packets = _packet_columns(reply)
     if not len(reply.active):
-        yield {"index": reply.index, "ue": None} | shared | dict.fromkeys(names)
-    for ue, values in zip(reply.active.tolist(), numbers.tolist(), strict=True):
-        yield {"index": reply.index, "ue": ue} | shared | dict(zip(names, values, strict=True))
+        yield {"index": reply.index, "ue": None} | dict.fromkeys(packets) | shared | dict.fromkeys(names)
+    for row, (ue, values) in enumerate(zip(reply.active.tolist(), numbers.tolist(), strict=True)):
+        packet = {name: column[row] for name, column in packets.items()}
+        yield {"index": reply.index, "ue": ue} | packet | shared | dict(zip(names, values, strict=True))
+
+
+def _packet_columns(reply: Reply) -> dict[str, list[Any]]:
+    """Without its 0x, a spreadsheet would read a payload such as 0012 or 12e4 as a number."""
+    if reply.delivered is None or reply.payloads is None:
+        return {}
+    pairs = zip(reply.delivered, reply.payloads, strict=True)
+    return {
+        "delivered": reply.delivered.astype(int).tolist(),
+        "payload": [f"0x{np.packbits(bits).tobytes().hex()}" if delivered else None for delivered, bits in pairs],
+    }

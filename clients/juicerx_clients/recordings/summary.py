@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from juicerx.seam.codec import kind_of
+from juicerx_clients import terminal
 from juicerx_clients.client import Reply
 from juicerx_clients.evaluation.score import Score
 from juicerx_clients.recordings.layout import Stack
@@ -26,6 +27,7 @@ class Summary:
     blocks: Stack
     truth: Truth | None
     detections: int = 0
+    packets: int | None = None  # that were delivered, if the replies have any to deliver
     misfits: int = 0  # blocks with a warning that a wrong description could cause
     warnings: Counter[str] = field(default_factory=Counter)  # by kind
     examples: dict[str, str] = field(default_factory=dict)  # the first warning of each kind
@@ -35,13 +37,15 @@ class Summary:
         """The same replies, counted as they pass."""
         for reply, number in zip(replies, self.blocks.numbers, strict=True):
             self.detections += len(reply.active)
+            if reply.delivered is not None:
+                self.packets = (self.packets or 0) + int(reply.delivered.sum())
             self.misfits += not _NO_FAULT_OF_THE_CELL.issuperset(map(kind_of, reply.warnings))
             for warning in reply.warnings:
                 kind = kind_of(warning)
                 self.warnings[kind] += 1
                 self.examples.setdefault(kind, f"block {reply.index} does: {warning}")
             if self.truth and DAMAGED not in map(kind_of, reply.warnings):
-                self.score.add(self.truth.block(number), reply.active, reply.channels)
+                self.score.add(self.truth.block(number), reply.active, reply.channels, reply)
             yield reply
 
     @property
@@ -50,11 +54,14 @@ class Summary:
 
     def as_document(self) -> dict[str, Any]:
         totals = {"blocks": self.blocks.count, "detections": self.detections, "warnings": self.warnings}
+        totals |= {} if self.packets is None else {"packets": self.packets}
         return totals | ({"score": self.score.summary()} if self.truth else {})
 
     def remarks(self) -> list[str]:
-        """A line per kind of warning, and one for the score."""
+        """A line per kind of warning, and those for the packets and the score."""
         lines = [f"{self.warnings[kind]} block(s) warn as {example}" for kind, example in self.examples.items()]
+        if self.packets is not None:
+            lines.append(f"{self.packets} packet(s) were decoded and verified")
         if self.truth:
             score = self.score.summary()
             measures = [text.format(score[key]) for key, text in _MEASURES.items() if score[key] is not None]
@@ -63,4 +70,6 @@ class Summary:
                 f"{score['transmissions']} transmissions missed, {score['false_alarms']} false alarm(s)"
                 + "".join(f", {measure}" for measure in measures)
             )
+            if totals := terminal.data_totals(score):
+                lines.append(f"Against the true data: {totals}")
         return lines

@@ -1,14 +1,25 @@
-"""Who really sent in each block of a recording, and over which channels, where its file says so."""
+"""Who really sent what in each block of a recording, and over which channels, where its file says so."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from juicerx import InvalidInput
+from juicerx.seam.inputs import checks
 from juicerx_clients.recordings.layout import Sizes, Stack, stack_of
 from juicerx_clients.recordings.variables import Variable, Variables
 from juicerx_clients.simulator import Block
+
+_ANY_ROWS: checks.Axes = {"transmissions": None, "bits": None}
+
+
+class Sent(NamedTuple):
+    """What the replies say of the data, and so which truth is wanted."""
+
+    name: str  # "payloads", or "bits" without a code
+    length: int  # in bits, for one UE
 
 
 @dataclass(frozen=True)
@@ -17,15 +28,17 @@ class Truth:
     active: np.ndarray  # (blocks, UEs), boolean
     channels: np.ndarray  # (transmissions, M), by block and then by UE; zero if the file has none
     first_rows: np.ndarray  # (blocks + 1,), where each block's channels begin
+    data: dict[str, np.ndarray] = field(default_factory=dict)  # by a `Sent`'s name, with rows like those of `channels`
 
     def block(self, index: int) -> Block:
         """For scoring, which needs no samples."""
-        channels = self.channels[self.first_rows[index] : self.first_rows[index + 1]]
+        rows = slice(self.first_rows[index], self.first_rows[index + 1])
+        own: dict[str, Any] = {name: table[rows] for name, table in ({"channels": self.channels} | self.data).items()}
         sent = self.active[index]
-        return Block(y=np.empty((0, 0)), active=np.flatnonzero(sent), channels=channels, registered=len(sent))
+        return Block(y=np.empty((0, 0)), active=np.flatnonzero(sent), registered=len(sent), **own)
 
 
-def read_truth(file: Variables, blocks: Stack, note: Callable[[str], None]) -> Truth | None:
+def read_truth(file: Variables, blocks: Stack, note: Callable[[str], None], sent: Sent | None = None) -> Truth | None:
     def find(name: str) -> Variable | None:
         return file.find([name]) or file.find([name], in_structs=True)
 
@@ -35,10 +48,16 @@ def read_truth(file: Variables, blocks: Stack, note: Callable[[str], None]) -> T
     channels = np.zeros((active.sum(), blocks.columns))
     try:
         if stated := find("true_channels"):
-            channels = _channels(stated, active, blocks.columns, note)
+            channels = _by_transmission(stated, active, blocks.columns, note).astype(complex)
     except InvalidInput as error:
         note(f"{error}. The channels are not scored.")
-    return Truth(variable.label, active, channels, np.concatenate([[0], np.cumsum(active.sum(axis=1))]))
+    data = {}
+    try:
+        if sent and (stated := find(f"true_{sent.name}")):
+            data[sent.name] = checks.bits(stated.label, _by_transmission(stated, active, sent.length, note), _ANY_ROWS)
+    except InvalidInput as error:
+        note(f"{error}. The data are not scored.")
+    return Truth(variable.label, active, channels, np.concatenate([[0], np.cumsum(active.sum(axis=1))]), data)
 
 
 def _activity(variable: Variable, count: int) -> np.ndarray:
@@ -53,15 +72,15 @@ def _activity(variable: Variable, count: int) -> np.ndarray:
     return found == 1
 
 
-def _channels(variable: Variable, active: np.ndarray, antennas: int, note: Callable[[str], None]) -> np.ndarray:
-    """From a row per transmission, or from an N x M matrix per block."""
+def _by_transmission(variable: Variable, active: np.ndarray, columns: int, note: Callable[[str], None]) -> np.ndarray:
+    """From a row per transmission, or from a matrix per block with a row per UE."""
     count, ues = active.shape
     rows = int(active.sum())
-    if variable.shape == (rows, antennas):
-        channels = variable.whole()
+    if variable.shape == (rows, columns):
+        table = variable.whole()
     else:
-        expected = f"{rows} x {antennas}, with a row per transmission, or {count} matrices of {ues} x {antennas}"
-        channels = stack_of(variable, Sizes(count, ues, antennas), expected, None, note).read(0, count)[active]
-    if not np.isfinite(channels).all():
+        expected = f"{rows} x {columns}, with a row per transmission, or {count} matrices of {ues} x {columns}"
+        table = stack_of(variable, Sizes(count, ues, columns), expected, None, note).read(0, count)[active]
+    if not np.isfinite(table).all():
         raise InvalidInput(variable.label, "got NaN or infinity for a UE that sent; expected finite numbers")
-    return channels.astype(complex)
+    return table

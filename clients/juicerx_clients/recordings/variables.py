@@ -18,6 +18,7 @@ from juicerx_clients.recordings import matlab
 from juicerx_clients.recordings.arrays import Opened, Openers, in_memory, reading
 
 SUFFIXES = (".npz", ".npy", ".mat")
+_ROUNDING = 1e-5  # an imaginary part up to this share of the real one; float32 leaves about 1e-7
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Variable:
     shape: tuple[int, ...]
     stacks_last: bool  # the convention of its format
     read: Callable[[int, slice], np.ndarray]  # a slice along one axis
+    text: Callable[[], str]  # in place of numbers
     from_cells: bool = False  # if so, it is certain to be stacked on the last axis
 
     def whole(self) -> np.ndarray:
@@ -73,8 +75,29 @@ class Variables:
             with reading(label):
                 return _as_numbers(label, read(axis, part))
 
+        def text() -> str:
+            with reading(label):
+                array = read(0, slice(0, 1)) if math.prod(shape) == 1 else np.zeros(shape[:1])
+                if array.dtype.kind not in "SU":
+                    raise InvalidInput(label, f"got an array of shape {shape}; expected one word of text")
+                return array.astype(str).item()
+
         is_mat = self.path.suffix.lower() == ".mat"
-        return Variable(label, shape or (1,), stacks_last=is_mat, read=checked, from_cells=from_cells)
+        return Variable(label, shape or (1,), stacks_last=is_mat, read=checked, text=text, from_cells=from_cells)
+
+
+def long_axes(shape: tuple[int, ...]) -> list[int]:
+    return [size for size in shape if size > 1]
+
+
+def vector(variable: Variable, size: int, expected: str) -> np.ndarray:
+    """A row or a column of numbers. The diagonal of a complex matrix is real but for rounding, and is read so."""
+    if long_axes(variable.shape) != long_axes((size,)):
+        raise InvalidInput(variable.label, f"got shape {variable.shape}; expected {expected}")
+    values = variable.whole().ravel()
+    if np.any(np.abs(values.imag) > _ROUNDING * np.abs(values.real)):
+        raise InvalidInput(variable.label, "got complex numbers; expected real ones")
+    return values.real.astype(float)
 
 
 def _as_numbers(label: str, array: np.ndarray) -> np.ndarray:
