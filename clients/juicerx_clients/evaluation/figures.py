@@ -106,7 +106,8 @@ def _draw_packet_loss(axis: str, label: str, rows: Rows) -> Figure:
     least = _BELOW_ONE_LOSS / max(*(row["packets"] for row in rows), 1)
     for name, columns, look in _curves(rows):
         loss = np.where(columns["packet_loss"] > 0, columns["packet_loss"], np.nan)
-        panel.plot(columns[axis], loss, **{"marker": "."} | look | {"label": _RECEIVERS[name]})
+        style: dict[str, Any] = {"marker": "."} | look | {"label": _RECEIVERS[name]}
+        panel.plot(columns[axis], loss, **style)
         low, high = np.maximum(columns["packet_loss_low"], least), columns["packet_loss_high"]
         panel.fill_between(columns[axis], low, high, color=look["color"], alpha=0.15, linewidth=0)
     panel.set(ylim=(least, 1), yscale="log", ylabel="Packets lost per packet sent")

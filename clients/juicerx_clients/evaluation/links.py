@@ -24,7 +24,7 @@ class Links:
 
     @classmethod
     def true(cls, simulation: Simulation, block: Block) -> "Links":
-        noise = simulation.true_noise_covariance()
+        noise = np.asarray(block.noise_covariance)
         if block.taps is None or block.delays is None or block.frequency_offsets is None:
             return _by_row(simulation, block, block.channels[:, None], noise)
         delays = block.delays[:, None] + simulation.delay_profile.delays

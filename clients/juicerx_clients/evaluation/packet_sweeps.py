@@ -36,7 +36,7 @@ def packet_sweep(
     """Each receiver's lost and false packets at each value of `axis`. The other arguments are those of `sweep`.
 
     receivers: "apart" is the reply to the pilots alone, a linear MMSE equaliser and the list decoder. "joint" is
-               `Receiver` with the data. "genie" is told the active UEs and their channels.
+               `Receiver` with the data. "genie" is told who sent, and all channels, those of interferers too.
     scenario:  if it has no data, each packet is 64 payload bits in 64 QPSK symbols
     """
     axis, values, scenario = checks.choice("axis", axis, AXES), list(values), scenario or Scenario()
@@ -76,12 +76,12 @@ def _run_cell(
 
 
 class _Receivers:
-    """All three, set up for one cell. Each is told the true noise covariance, and none learns."""
+    """All three in one cell. None learns. The genie knows each block's noise covariance, and the rest its mean."""
 
     def __init__(self, simulation: Simulation, hyperparameters: Hyperparameters) -> None:
         self._simulation = simulation
         self._yardsticks = Yardsticks(simulation.scenario)
-        noise = {"noise_variance": None, "noise_covariance": simulation.true_noise_covariance()}
+        noise: dict[str, Any] = {"noise_variance": None, "noise_covariance": simulation.true_noise_covariance()}
         self._receiver = Receiver(**simulation.cell() | noise, learn=False, hyperparameters=hyperparameters)
 
     def count(self, name: str, block: Block) -> PacketCount:

@@ -1,11 +1,19 @@
 """The next cell's UEs, whose pilots our receiver does not know."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from juicerx_clients.simulator.channels import Multipath, qpsk
 from juicerx_clients.simulator.scenario import Scenario
+
+
+class Foreign(NamedTuple):
+    """Unregistered transmitters in one block. Their symbols have the power of a pilot's."""
+
+    rows: np.ndarray  # (rows + D, M), what they add
+    channels: np.ndarray  # (senders, M)
 
 
 @dataclass(frozen=True)
@@ -29,11 +37,12 @@ class NeighbouringCell:
             pilot_length=scenario.pilot_length,
         )
 
-    def draw(self, rng: np.random.Generator, data: np.ndarray | None = None) -> np.ndarray:
-        """(rows + D, M): what it adds to one block, if its senders follow their pilots with `data`, (D, senders)."""
+    def draw(self, rng: np.random.Generator, data: np.ndarray | None = None) -> Foreign:
+        """What it adds to one block, if its senders follow their pilots with `data`, (D, senders)."""
         senders = rng.choice(self.pilots.shape[1], self.active, replace=False)
         sent = self.pilots[:, senders] if data is None else np.vstack([self.pilots[:, senders], data])
-        return sent @ self.channels.draw(rng, senders)
+        channels = self.channels.draw(rng, senders)
+        return Foreign(sent @ channels, channels)
 
     def covariance(self) -> np.ndarray:
         """(M, M): E[w w^H] of one row w of that. A pilot symbol has power 1 / pilot_length."""

@@ -1,5 +1,6 @@
 """One simulated cell, and its blocks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from juicerx import InvalidInput
 from juicerx_clients.simulator.channels import Channels, Multipath, Replayed, array_response, gaussian, qpsk
-from juicerx_clients.simulator.neighbours import NeighbouringCell
+from juicerx_clients.simulator.neighbours import Foreign, NeighbouringCell
 from juicerx_clients.simulator.offsets import DelayProfile, offsets_in
 from juicerx_clients.simulator.packets import foreign_data, packets_in
 from juicerx_clients.simulator.scenario import Scenario
@@ -35,6 +36,7 @@ class Block:
     bits: np.ndarray | None = field(default=None, kw_only=True)  # (K, D times the bits per symbol), if they have none
     taps: np.ndarray | None = field(default=None, kw_only=True)  # (K, taps, M), of the delay profile; None if flat
     spill: np.ndarray | None = field(default=None, kw_only=True)  # (rows, M), what the data add to y in a capture
+    noise_covariance: np.ndarray | None = field(default=None, kw_only=True)  # (M, M), if there are data
 
 
 class Simulation:
@@ -136,17 +138,15 @@ class Simulation:
         else:
             block = self._with_offsets(index, sent, active, channels)
         y = block.y + noise
-        if scenario.interferers or scenario.tones:
-            y += self._interference(rng, index)
-        if self._neighbours:
-            level = np.sqrt(self._power(scenario.neighbour_db))
-            theirs = self._foreign_data(Stream.NEIGHBOURS_DATA, index, scenario.neighbours)
-            y += level * self._neighbours.draw(Stream.NEIGHBOURS_BLOCK.rng(scenario.seed, index), theirs)
+        foreign = list(self._foreign(rng, index))
+        for power, senders in foreign:
+            y += np.sqrt(power) * senders.rows
         y *= self._chains
         truth = {name: getattr(block, name) for name in ("channels", "responses", "taps", "spill")}
         found = {name: value * self._chains for name, value in truth.items() if value is not None}
         if scenario.data_length:
             found |= {"data": y[len(self.rows) :], "payloads" if scenario.payload_bits else "bits": packets.bits}
+            found["noise_covariance"] = self._noise_covariance(foreign)
         absent = len(away(scenario, index // scenario.window)) if scenario.churn else 0
         return replace(block, y=y[: len(self.rows)], registered=scenario.ues - absent, **found)
 
@@ -175,6 +175,23 @@ class Simulation:
             return replace(block, spill=y[: len(self.rows)] - received(self.rows, pilots))
         return block
 
+    def _foreign(self, rng: np.random.Generator, index: int) -> Iterator[tuple[float, Foreign]]:
+        """Each kind of unregistered transmitter that there is, with the power of one."""
+        scenario = self.scenario
+        if scenario.interferers or scenario.tones:
+            yield self._power(scenario.interference_db), self._interference(rng, index)
+        if self._neighbours:
+            own = Stream.NEIGHBOURS_BLOCK.rng(scenario.seed, index)
+            data = self._foreign_data(Stream.NEIGHBOURS_DATA, index, scenario.neighbours)
+            yield self._power(scenario.neighbour_db), self._neighbours.draw(own, data)
+
+    def _noise_covariance(self, foreign: list[tuple[float, Foreign]]) -> np.ndarray:
+        """Of one row in one block, given the channels that its unregistered transmitters have there."""
+        covariance = self.noise_variance * np.eye(self.scenario.antennas, dtype=complex)
+        for power, (_, channels) in foreign:
+            covariance += power / self.scenario.pilot_length * (channels.T @ channels.conj())
+        return self._through_chains(covariance)
+
     def _foreign_data(self, stream: Stream, index: int, senders: int) -> np.ndarray | None:
         scenario = self.scenario
         return foreign_data(stream.rng(scenario.seed, index), scenario, senders) if scenario.data_length else None
@@ -195,7 +212,7 @@ class Simulation:
             return self._channels
         return replace(self._channels, angles_rad=self._channels.angles_rad + window * self._turns)
 
-    def _interference(self, rng: np.random.Generator, index: int) -> np.ndarray:
+    def _interference(self, rng: np.random.Generator, index: int) -> Foreign:
         """Interferers arrive from within our own sector, where they are hardest to tell from our UEs."""
         scenario = self.scenario
         interferers = Multipath.dropped(rng, scenario.interferers, scenario.antennas, scenario.spread_deg)
@@ -203,8 +220,7 @@ class Simulation:
         rows = len(self.rows)
         phases = np.outer(np.arange(len(self.all_rows)), self._tone_frequencies) + rng.random(scenario.tones)
         tones = np.exp(2j * np.pi * phases) @ self._tone_responses() / np.sqrt(scenario.pilot_length)
-        level = np.sqrt(self._power(scenario.interference_db))
         sent = qpsk(rng, rows, scenario.interferers) * np.sqrt(rows / scenario.pilot_length)
         if (data := self._foreign_data(Stream.INTERFERERS_DATA, index, scenario.interferers)) is not None:
             sent = np.vstack([sent, data])
-        return level * (sent @ channels + tones)
+        return Foreign(sent @ channels + tones, np.vstack([channels, self._tone_responses()]))
