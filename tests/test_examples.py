@@ -38,6 +38,12 @@ def test_the_first_block_finds_who_sent(run):
     assert found["reply"].active.tolist() == found["block"].active.tolist()
 
 
+def test_every_message_arrives_and_is_shown_as_plain_text(run):
+    found = run("messages")
+    assert found["arrived"] == found["sent"]
+    assert found["to_text"](found["to_bits"]("a\x1b[2J\x9b\n")) == "a?[2J??"
+
+
 def test_the_roc_of_ep_lies_below_the_baselines(run):
     ep, _, baseline, _ = (line.get_xydata().T for line in run("roc")["panel"].get_lines())
     assert 0 < np.interp(0.01, *ep) < np.interp(0.01, *baseline) < 0.5
