@@ -1,5 +1,5 @@
 import json
-import signal
+import re
 import subprocess
 import sys
 from importlib.metadata import version
@@ -7,25 +7,13 @@ from importlib.metadata import version
 import numpy as np
 import pytest
 
-from juicerx_clients.cli import app, demo, main
+from juicerx_clients.cli import app, demo
 from reference import gaussian
 
 
 @pytest.fixture
-def juicerx(monkeypatch, capsys):
-    """Run the command in this process, which has done its imports. Returns its output, or raises its complaint."""
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["juicerx", *map(str, arguments)])
-        try:
-            main()
-        except SystemExit as stop:
-            if stop.code:
-                raise
-        return capsys.readouterr().out
-
-    return run
+def juicerx(command):
+    return command
 
 
 def test_the_version_is_the_installed_one(juicerx):
@@ -42,11 +30,14 @@ def test_demo_scores_both_detectors_on_the_same_traffic(juicerx):
     assert reports["ep"]["transmissions"] == reports["cov-admm"]["transmissions"] > 200
     assert reports["ep"]["srr"] > 0.99
     assert reports["ep"]["nase_db"] < reports["ep"]["oracle_nase_db"] + 0.5
+    assert reports["packets"]["packets"] == reports["ep"]["transmissions"]
+    assert reports["packets"]["packet_loss"] < 0.02
 
 
 def test_the_realistic_demo_learns_from_a_cold_start(monkeypatch, juicerx):
     smaller = {"ues": 12, "antennas": 8, "active": 3, "neighbours": 8, "window": 60}
     monkeypatch.setattr(demo, "_REALISTIC", demo._REALISTIC | smaller)
+    monkeypatch.setattr(demo, "_PACKET_BLOCKS", 3)
     first, _, last = json.loads(juicerx("demo", "--scenario", "Realistic", "--blocks", 180, "--json"))["ep"]["windows"]
     assert last["srr"] > 0.9
     assert 0 < last["nase_db"] - last["oracle_nase_db"] < first["nase_db"] - first["oracle_nase_db"]
@@ -71,6 +62,24 @@ def test_simulate_shows_a_cold_cell_learning_through_churn(juicerx, service, tmp
     assert (tmp_path / "w.png").stat().st_size > 10_000
 
 
+LOUD = ["--ues", 20, "--antennas", 8, "--active", 2, "--snr-db", 35, "--data-length", 32]
+
+
+@pytest.mark.parametrize("transport", [[], ["--stream"]], ids=["rest", "stream"])
+def test_simulate_and_load_count_packets_or_else_bits(juicerx, service, transport):
+    there = ["--url", service.url, *LOUD, *transport]
+    assert re.search(r"sent +10\s+Packets lost +0\s", juicerx("simulate", *there, "--blocks", 5, "--payload-bits", 24))
+    assert re.search(r"sent +640\s+Bit errors +0\s", juicerx("simulate", *there, "--blocks", 5))
+    report = json.loads(juicerx("load", *there, "--rate", 50, "--seconds", 0.1, "--payload-bits", 24, "--json"))
+    assert (report["packets"], report["lost_packets"], report["false_packets"]) == (10, 0, 0)
+
+
+def test_evaluate_draws_packet_loss(juicerx, tmp_path):
+    run = ["--sweep", "active", "--values", "0,3", "--trials", 2, "--workers", 1, "--output", tmp_path]
+    assert re.search(r"genie +3 +6 +0 +0", juicerx("evaluate", "--packets", *LOUD, "--payload-bits", 24, *run))
+    assert (tmp_path / "packets-active.png").exists()
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
@@ -78,6 +87,9 @@ def test_simulate_shows_a_cold_cell_learning_through_churn(juicerx, service, tmp
         (["simulate", "--evm", 17.5], "evm: got 17.5"),
         (["simulate", "--channels", "nowhere.npz"], "nowhere.npz"),
         (["simulate", "--sample-rate", 2e6], "--sample-rate: got it with the waveform flat"),
+        (["simulate", "--payload-bits", 64], "payload_bits: got it without data_length"),
+        (["evaluate", "--data-length", 64], "expected --packets"),
+        (["evaluate", "--packets", "--detectors", "ep"], "expected one of apart, joint, genie"),
         (["serve", "--port", 99999], "--port: got 99999"),
     ],
 )

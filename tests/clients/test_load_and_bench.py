@@ -91,6 +91,7 @@ def test_the_bench_puts_errors_beside_each_kind_of_traffic():
     report = traffic.costs(0.01)
     assert next(iter(report)) == traffic.HEADLINE
     assert all(case["mean_over_easy"] > 0 and case["srr"] > 0.3 for case in report.values())
+    assert (report["easy"]["lost_packets"], report["packets_13_db"]["false_packets"]) == (None, 0)
 
 
 def test_the_bench_compares_the_stream_with_the_library(monkeypatch):

@@ -9,6 +9,7 @@ from juicerx import Receiver
 from juicerx_clients.bench.solving import SIZES
 from juicerx_clients.bench.turns import Timing, rival_of, take_turns
 from juicerx_clients.simulator import Scenario, Simulation
+from juicerx_clients.simulator.scenario import USUAL_PACKET
 
 HEADLINE = "sporadic_13_db"
 _EASY = "easy"
@@ -16,7 +17,7 @@ _TURNS = 10  # short ones, so that a machine's drift meets all cases
 _SHARE = 0.5  # of the time for one measurement that each case gets, since there are many
 _FIRST_UNTIMED = 10**6  # the index of the first block that a cell sees before it is timed
 _NOISE_BLOCKS = 300  # enough to learn a neighbour's noise, and too few to end a window
-_ERRORS = ("blocks", "misses", "false_alarms", "srr", "nase_db")
+_ERRORS = ("blocks", "misses", "false_alarms", "srr", "nase_db", "lost_packets", "false_packets")
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ _CASES = {
     "medium": _Case(SIZES["medium"]),
     "cold": _Case(Scenario(), {"covariances": None, "learn": False}),  # or it would not stay cold
     "neighbour_learned": _Case(Scenario(neighbours=10), untimed_blocks=_NOISE_BLOCKS),
+    "packets_13_db": _Case(Scenario(**USUAL_PACKET)),
+    "packets_8_db": _Case(Scenario(**USUAL_PACKET, snr_db=8)),
 }
 
 
@@ -50,7 +53,8 @@ def costs(seconds: float) -> dict[str, dict[str, float | None]]:
 def _receiver(case: _Case, simulation: Simulation) -> Receiver:
     receiver = Receiver(**simulation.cell() | case.changes)
     for index in range(_FIRST_UNTIMED, _FIRST_UNTIMED + case.untimed_blocks):
-        receiver.receive(simulation.block(index).y)
+        block = simulation.block(index)
+        receiver.receive(block.y, data=block.data)
     return receiver
 
 
@@ -63,4 +67,4 @@ def _row(timing: Timing, easy_ms: float) -> dict[str, float | None]:
         "mean_over_easy": mean_ms / easy_ms,
         "p99_over_easy": p99_ms / easy_ms,
     }
-    return times | {key: summary[key] for key in _ERRORS}
+    return times | {key: summary.get(key) for key in _ERRORS}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from juicerx import Receiver
+from juicerx import Receiver, Reception
 from juicerx_clients.evaluation.score import Score
 from juicerx_clients.simulator import Block, Simulation
 
@@ -18,6 +18,7 @@ _BLOCKS_AT_ONCE = 50  # simulated together, so that the simulator seldom evicts 
 class Answer(NamedTuple):
     active: np.ndarray
     channels: np.ndarray
+    reply: Reception | None = None  # for its packets
 
 
 Rival = Callable[[Block], Answer]
@@ -37,8 +38,8 @@ class Timing:
 
 def rival_of(receiver: Receiver, detector: str | None = None) -> Rival:
     def solve(block: Block) -> Answer:
-        found = receiver.receive(block.y, detector=detector)
-        return Answer(found.active, found.channels)
+        found = receiver.receive(block.y, data=block.data, detector=detector)
+        return Answer(found.active, found.channels, found)
 
     return solve
 
@@ -68,5 +69,5 @@ def take_turns(
                 times_ms.append(1e3 * (time.perf_counter() - began))
                 spent_ms += times_ms[-1]
             for block, answer in zip(blocks[first:], answers, strict=False):
-                timings[name].score.add(block, answer.active, answer.channels)
+                timings[name].score.add(block, *answer)
     return timings

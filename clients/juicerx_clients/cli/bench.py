@@ -6,7 +6,7 @@ from juicerx_clients import terminal
 from juicerx_clients.cli import flags
 
 _DIGITS = {"p50_ms": 2, "p99_ms": 2, "speedup": 1, "blocks": 0, "srr": 4, "nase_db": 2}
-_TRAFFIC_DIGITS = {"blocks": 0, "misses": 0, "false_alarms": 0, "srr": 4}
+_TRAFFIC_DIGITS = {"blocks": 0, "misses": 0, "false_alarms": 0, "srr": 4, "lost_packets": 0, "false_packets": 0}
 
 
 def bench(

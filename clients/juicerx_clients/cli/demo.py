@@ -16,6 +16,7 @@ _WATCH_PAUSE_S = 0.01  # between blocks, so that a window closes every ten secon
 _WATCHED_CELL = "demo"
 _CELL_CHANGED = (HTTPStatus.NOT_FOUND, HTTPStatus.UNPROCESSABLE_ENTITY)  # by someone who is trying out the API
 _BLOCKS = {"paper": 500, "realistic": 1500}  # by scenario; the second is six windows
+_PACKET_BLOCKS = 200  # about 2000 packets, which show a loss of one in a thousand within seconds
 _REALISTIC: dict[str, Any] = {
     "waveform": "ofdm",
     "pilot_length": 24,  # one resource block, in two symbols
@@ -39,12 +40,13 @@ def demo(
     watch: Annotated[bool, Option("--watch", help="Keep traffic running for the live page, until Ctrl-C.")] = False,
     as_json: flags.Json = False,
 ) -> None:
-    """Start a service, stream simulated devices to it, show the score, and stop."""
+    """Start a service, stream simulated devices to it, show the score and the packets delivered, and stop."""
     from juicerx.seam.inputs import checks
     from juicerx_clients.client import Client
     from juicerx_clients.evaluation.stream import stream
     from juicerx_clients.local_service import local_service
     from juicerx_clients.simulator import Scenario, Simulation
+    from juicerx_clients.simulator.scenario import USUAL_PACKET
 
     scenario = checks.choice("--scenario", scenario, _BLOCKS)
     realistic = scenario == "realistic"
@@ -63,12 +65,22 @@ def demo(
             cell = client.create_cell(detector, **known, detector=detector)
             indices = terminal.progress(range(blocks or _BLOCKS[scenario]), f"{detector:8}")
             reports[detector] = stream(cell, simulation, indices)
+        with_data = Simulation(replace(setting, **USUAL_PACKET))
+        cell = client.create_cell("packets", **(_cold(with_data) if realistic else with_data.cell()))
+        indices = terminal.progress(range(min(blocks or _PACKET_BLOCKS, _PACKET_BLOCKS)), "packets ")
+        packets = stream(cell, with_data, indices)
     if as_json:
-        terminal.print_json(reports)
+        terminal.print_json(reports | {"packets": packets})
         return
     terminal.print_scores(reports)
     if realistic:
         terminal.print_windows(reports["ep"])
+    print(
+        f"In {packets['blocks']} blocks{' of a new cold cell' * realistic}, each pilot was then followed by"
+        f" {with_data.scenario.payload_bits} payload bits in {with_data.scenario.data_length} QPSK symbols."
+        f"\nWith them, the NMSE was {terminal.number(packets['nase_db'])} dB, and the median solve took"
+        f" {terminal.number(packets['solve_ms']['p50'])} ms.\n{terminal.data_totals(packets)}"
+    )
 
 
 def _watch(simulation: "Simulation", known: dict[str, Any]) -> None:

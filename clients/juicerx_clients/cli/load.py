@@ -1,10 +1,13 @@
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Context, Option
 
 from juicerx_clients import terminal
 from juicerx_clients.cli import flags
+
+if TYPE_CHECKING:
+    from juicerx_clients.simulator import Scenario
 
 _HIGHEST_RATE = 1e5  # blocks per second, far beyond what one generator can send
 _MOST_BLOCKS = 1e7  # per run, since the times of every block stay in memory
@@ -68,7 +71,7 @@ def load(
     if as_json:
         terminal.print_json({"highest_rate": best, "runs": reports} if search else reports[0])
     else:
-        terminal.print_records([_row(report) for report in reports])
+        terminal.print_records([_row(report, simulation.scenario) for report in reports])
         if search:
             print(f"Highest rate that meets {deadline_ms:g} ms: {terminal.number(best, 0)} blocks per second")
     if limited := [f"{run['offered_rate']:g}" for run in reports if run["generator_is_bottleneck"]]:
@@ -77,7 +80,8 @@ def load(
         )
 
 
-def _row(report: dict[str, Any]) -> dict[str, str]:
+def _row(report: dict[str, Any], scenario: "Scenario") -> dict[str, str]:
+    label, key = ("Packet loss", "packet_loss") if scenario.payload_bits else ("Bit error rate", "bit_error_rate")
     return {
         "Offered /s": f"{report['offered_rate']:.0f}",
         "Achieved /s": f"{report['achieved_rate']:.0f}",
@@ -90,4 +94,5 @@ def _row(report: dict[str, Any]) -> dict[str, str]:
         "Lag p99 ms": terminal.number(report["generator_lag_p99_ms"]),
         "SRR": terminal.number(report["srr"], 4),
         "NMSE dB": terminal.number(report["nase_db"]),
+        **({label: terminal.rate(report.get(key))} if scenario.data_length else {}),
     }

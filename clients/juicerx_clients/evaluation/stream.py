@@ -33,6 +33,8 @@ def stream(cell: RemoteCell, simulation: Simulation, indices: Iterable[int], web
     """Totals, and under "windows" the same for each window. Over a `websocket`, indices must be consecutive."""
     scenario = simulation.scenario
     wanted = {"responses": True} if scenario.waveform == "ofdm" else {}
+    if scenario.data_length and not scenario.payload_bits:
+        wanted["llrs"] = True
     solves_ms = []
     round_trips_ms = []
     warnings = Counter[str]()
@@ -68,7 +70,7 @@ def _posted(
     """Each block, when it was sent, and its reply."""
     for index in indices:
         block = simulation.block(index)
-        yield block, time.perf_counter(), cell.receive(block.y, index=index, **wanted)
+        yield block, time.perf_counter(), cell.receive(block.y, data=block.data, index=index, **wanted)
 
 
 def _streamed(
@@ -83,7 +85,8 @@ def _streamed(
             in_flight.append((block, time.perf_counter()))
             yield block.y
 
-    for reply in cell.stream(samples(), index=first, **wanted):
+    data = (in_flight[-1][0].data for _ in itertools.count())  # each is taken right after its block
+    for reply in cell.stream(samples(), data=data, index=first, **wanted):
         yield *in_flight.popleft(), reply
 
 

@@ -18,7 +18,6 @@ from juicerx_clients.evaluation.user_detectors import UserDetector
 from juicerx_clients.simulator import Scenario
 from juicerx_clients.tables import write_csv
 
-
 Detectors = Sequence[str] | Mapping[str, str | UserDetector]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from juicerx.seam import codec
 from juicerx_clients.client import Client, bearer_token, read_reply, temporary_cell
+from juicerx_clients.evaluation.packet_score import data_summary
 from juicerx_clients.evaluation.score import Score
 from juicerx_clients.load.generator import Trace, drive
 from juicerx_clients.load.streams import StreamConnection, drive_streams
@@ -94,11 +95,14 @@ class Load:
     def _prepare(self, count: int) -> None:
         """Blocks are encoded beforehand, up to the last eight bytes: their index."""
         scenario = self.simulation.scenario
-        block_bytes = np.dtype(np.complex64).itemsize * scenario.pilot_length * scenario.antennas
+        block_bytes = np.dtype(np.complex64).itemsize * len(self.simulation.all_rows) * scenario.antennas
+        uncoded = {"llrs": True} if scenario.data_length and not scenario.payload_bits else {}
         for index in range(len(self._prepared), min(count, _MOST_BYTES // block_bytes + 1)):
             block = self.simulation.block(index)
-            body = codec.dumps({"y": block.y.astype(np.complex64), "index": _WIDEST_INDEX}, codec.MSGPACK)
-            self._prepared.append(_Prepared(truth=replace(block, y=np.zeros(0)), body=body[:-_INDEX_BYTES]))
+            given = {"y": block.y, "data": block.data}
+            samples = {name: rows.astype(np.complex64) for name, rows in given.items() if rows is not None}
+            body = codec.dumps(samples | uncoded | {"index": _WIDEST_INDEX}, codec.MSGPACK)
+            self._prepared.append(_Prepared(truth=replace(block, y=np.zeros(0), data=None), body=body[:-_INDEX_BYTES]))
 
     def _block(self, number: int) -> _Prepared:
         return self._prepared[number % len(self._prepared)]
@@ -134,7 +138,7 @@ class Load:
         score = Score()
         for number in sorted(kept):
             reply = read_reply(codec.loads(kept[number], codec.MSGPACK))
-            score.add(self._block(number).truth, reply.active, reply.channels)
+            score.add(self._block(number).truth, reply.active, reply.channels, reply)
         whole = score.summary()
         quarter = len(score.blocks) // 4 + 1
         return {
@@ -142,4 +146,4 @@ class Load:
             "nase_db": whole["nase_db"],
             "nase_db_first_quarter": Score(score.blocks[:quarter]).summary()["nase_db"],
             "nase_db_last_quarter": Score(score.blocks[-quarter:]).summary()["nase_db"],
-        }
+        } | data_summary([block.data for block in score.blocks])
