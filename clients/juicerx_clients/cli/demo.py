@@ -54,7 +54,10 @@ def demo(
         flags.refuse_others(context, "watch", {"scenario"})
     setting = Scenario(traffic="sporadic", **(_REALISTIC if realistic else {}))
     simulation = Simulation(replace(setting, moving=0.03, turn_deg=20) if watch else setting)
-    known = _cold(simulation) if realistic else simulation.cell()
+    with_data = Simulation(replace(setting, **USUAL_PACKET))
+    described = simulation if watch else with_data  # a cell for packets also takes blocks without them
+    known = _cold(described) if realistic else described.cell()
+    count = blocks or _BLOCKS[scenario]
     reports = {}
     terminal.note("Starting a service")
     if watch:
@@ -63,12 +66,10 @@ def demo(
         terminal.note(_describe(setting))
         for detector in ("ep",) if realistic else ("ep", "cov-admm"):
             cell = client.create_cell(detector, **known, detector=detector)
-            indices = terminal.progress(range(blocks or _BLOCKS[scenario]), f"{detector:8}")
+            indices = terminal.progress(range(count), f"{detector:8}")
             reports[detector] = stream(cell, simulation, indices)
-        with_data = Simulation(replace(setting, **USUAL_PACKET))
-        cell = client.create_cell("packets", **(_cold(with_data) if realistic else with_data.cell()))
-        indices = terminal.progress(range(min(blocks or _PACKET_BLOCKS, _PACKET_BLOCKS)), "packets ")
-        packets = stream(cell, with_data, indices)
+        indices = terminal.progress(range(count, count + min(count, _PACKET_BLOCKS)), "packets ")
+        packets = stream(client.cell("ep"), with_data, indices)
     if as_json:
         terminal.print_json(reports | {"packets": packets})
         return
@@ -76,7 +77,7 @@ def demo(
     if realistic:
         terminal.print_windows(reports["ep"])
     print(
-        f"In {packets['blocks']} blocks{' of a new cold cell' * realistic}, each pilot was then followed by"
+        f"In {packets['blocks']} more blocks, each pilot was followed by"
         f" {with_data.scenario.payload_bits} payload bits in {with_data.scenario.data_length} QPSK symbols."
         f"\nWith them, the NMSE was {terminal.number(packets['nase_db'])} dB, and the median solve took"
         f" {terminal.number(packets['solve_ms']['p50'])} ms.\n{terminal.data_totals(packets)}"

@@ -26,7 +26,7 @@ _VALUES = {
     "tradeoff": "",
 }
 # Packets get through where pilots alone no longer do.
-_PACKET_VALUES = _VALUES | {"snr-db": "3,4,5,6,7,8,10,12,14", "active": "5,10,15,20,25,30,35,40"}
+_PACKET_VALUES = _VALUES | {"snr-db": "3,4,5,6,7,8,10,12,14", "active": "5,10,15,20,24,28,32,36,40"}
 _CYCLES = (0, 0.125, 0.25, 0.5, 1)  # over the pilot: the default frequency offsets for consecutive samples
 _DETECTORS = "ep,cov-admm+mmse,irw-admm,admm,covariance-ml,oracle-mmse,genie"
 _DETECTORS_WITH_OFFSETS = "ep,covariance-ml+mmse,oracle-mmse,genie"

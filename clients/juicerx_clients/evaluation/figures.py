@@ -31,7 +31,7 @@ _RECEIVERS = {"apart": "steps apart", "joint": "juicerx, joint", "genie": "genie
 _MEASURES = {"nase_db": "NMSE, dB", "srr": "Support recovery rate"}
 _UNITS = {"max_delay": "s", "max_frequency_offset": "Hz", "delay_spread": "s"}  # of axes whose ticks carry a prefix
 _SPARE_COLOURS = ["#bcbd22", "#393b79", "#637939", "#ad494a", "#7b4173"]  # for users' detectors
-_BELOW_ONE_LOSS = 0.5  # packets, where the scale of losses ends
+_LINEAR_DECADES = 0.3  # the height of the linear foot of a logarithmic scale
 _PANEL_INCHES = 4.6
 _TICKS_WITH_UNITS = 5  # more would touch
 _LEAST_WIDTH_INCHES = 7  # leaves room for the legend under a single panel
@@ -101,16 +101,16 @@ def draw_results(axis: str, label: str | None, rows: Rows) -> Figure:
 
 
 def _draw_packet_loss(axis: str, label: str, rows: Rows) -> Figure:
-    """A point with no loss has no place on the scale, and shows only as its interval."""
+    """The scale is linear below the rate of one lost packet, so that a point with no loss has its place."""
     figure, (panel,) = canvas(1)
-    least = _BELOW_ONE_LOSS / max(*(row["packets"] for row in rows), 1)
+    least = 10 ** -np.ceil(np.log10(max(*(row["packets"] for row in rows), 1)))
     for name, columns, look in _curves(rows):
-        loss = np.where(columns["packet_loss"] > 0, columns["packet_loss"], np.nan)
-        style: dict[str, Any] = {"marker": "."} | look | {"label": _RECEIVERS[name]}
-        panel.plot(columns[axis], loss, **style)
-        low, high = np.maximum(columns["packet_loss_low"], least), columns["packet_loss_high"]
+        style: dict[str, Any] = {"marker": ".", "clip_on": False} | look | {"label": _RECEIVERS[name]}
+        panel.plot(columns[axis], columns["packet_loss"], **style)
+        low, high = columns["packet_loss_low"], columns["packet_loss_high"]
         panel.fill_between(columns[axis], low, high, color=look["color"], alpha=0.15, linewidth=0)
-    panel.set(ylim=(least, 1), yscale="log", ylabel="Packets lost per packet sent")
+    panel.set_yscale("symlog", linthresh=least, linscale=_LINEAR_DECADES)
+    panel.set(ylim=(0, 1), ylabel="Packets lost per packet sent")
     _label_axis(panel, axis, label)
     return add_legend(figure)
 
