@@ -16,6 +16,7 @@ _WATCH_PAUSE_S = 0.01  # between blocks, so that a window closes every ten secon
 _WATCHED_CELL = "demo"
 _CELL_CHANGED = (HTTPStatus.NOT_FOUND, HTTPStatus.UNPROCESSABLE_ENTITY)  # by someone who is trying out the API
 _BLOCKS = {"paper": 500, "realistic": 1500}  # by scenario; the second is six windows
+_PACKET_BLOCKS = 200  # about 2000 packets, which show a loss of one in a thousand within seconds
 _REALISTIC: dict[str, Any] = {
     "waveform": "ofdm",
     "pilot_length": 24,  # one resource block, in two symbols
@@ -39,12 +40,13 @@ def demo(
     watch: Annotated[bool, Option("--watch", help="Keep traffic running for the live page, until Ctrl-C.")] = False,
     as_json: flags.Json = False,
 ) -> None:
-    """Start a service, stream simulated devices to it, show the score, and stop."""
+    """Start a service, stream simulated devices to it, show the score and the packets delivered, and stop."""
     from juicerx.seam.inputs import checks
     from juicerx_clients.client import Client
     from juicerx_clients.evaluation.stream import stream
     from juicerx_clients.local_service import local_service
     from juicerx_clients.simulator import Scenario, Simulation
+    from juicerx_clients.simulator.scenario import USUAL_PACKET
 
     scenario = checks.choice("--scenario", scenario, _BLOCKS)
     realistic = scenario == "realistic"
@@ -52,7 +54,10 @@ def demo(
         flags.refuse_others(context, "watch", {"scenario"})
     setting = Scenario(traffic="sporadic", **(_REALISTIC if realistic else {}))
     simulation = Simulation(replace(setting, moving=0.03, turn_deg=20) if watch else setting)
-    known = _cold(simulation) if realistic else simulation.cell()
+    with_data = Simulation(replace(setting, **USUAL_PACKET))
+    described = simulation if watch else with_data  # a cell for packets also takes blocks without them
+    known = _cold(described) if realistic else described.cell()
+    count = blocks or _BLOCKS[scenario]
     reports = {}
     terminal.note("Starting a service")
     if watch:
@@ -61,14 +66,22 @@ def demo(
         terminal.note(_describe(setting))
         for detector in ("ep",) if realistic else ("ep", "cov-admm"):
             cell = client.create_cell(detector, **known, detector=detector)
-            indices = terminal.progress(range(blocks or _BLOCKS[scenario]), f"{detector:8}")
+            indices = terminal.progress(range(count), f"{detector:8}")
             reports[detector] = stream(cell, simulation, indices)
+        indices = terminal.progress(range(count, count + min(count, _PACKET_BLOCKS)), "packets ")
+        packets = stream(client.cell("ep"), with_data, indices)
     if as_json:
-        terminal.print_json(reports)
+        terminal.print_json(reports | {"packets": packets})
         return
     terminal.print_scores(reports)
     if realistic:
         terminal.print_windows(reports["ep"])
+    print(
+        f"In {packets['blocks']} more blocks, each pilot was followed by"
+        f" {with_data.scenario.payload_bits} payload bits in {with_data.scenario.data_length} QPSK symbols."
+        f"\nWith them, the NMSE was {terminal.number(packets['nase_db'])} dB, and the median solve took"
+        f" {terminal.number(packets['solve_ms']['p50'])} ms.\n{terminal.data_totals(packets)}"
+    )
 
 
 def _watch(simulation: "Simulation", known: dict[str, Any]) -> None:
