@@ -27,7 +27,7 @@ KINDS = {
         "max_delay": 1e-6,
         "max_frequency_offset": 100,
     },
-    "capture": {"sample_rate": 1e6, "min_delay": -2e-6, "max_delay": 3e-6},
+    "capture": {"sample_rate": 1e6, "max_delay": 3e-6},
 }
 
 

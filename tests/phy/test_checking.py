@@ -84,6 +84,16 @@ def test_min_delay_lets_ues_be_early():
     assert errors_of(receiver, BENCH.blocks(24, early_by=1.5e-6)) == (0, 0)
 
 
+def test_ues_on_the_edge_of_the_range_raise_no_standing_warning():
+    """On a bench, every delay is zero. One of these blocks happens to be solved better in a wider range."""
+    rng = np.random.default_rng(166)
+    pilots = np.exp(2j * np.pi * rng.random((12, 20)))
+    receiver = Receiver(pilots, antennas=6, frequencies=30e3 * np.arange(12), max_delay=3e-6)
+    for _ in range(8):
+        receiver.receive(pilots[:, rng.choice(20, 3, replace=False)] @ gaussian(rng, 3, 6) + 0.1 * gaussian(rng, 12, 6))
+    assert receiver.describe()["standing_warning"] is None
+
+
 def test_interferers_raise_no_standing_warning():
     rng, receiver = np.random.default_rng(0), Receiver(**BENCH.fields)
     replies = [receiver.receive(y + gaussian(rng, 24, 1) @ gaussian(rng, 1, 8)) for y, _ in BENCH.blocks(24)]

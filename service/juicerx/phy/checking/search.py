@@ -38,7 +38,10 @@ def best_description(
         progress(number)
         if found is None or not _is_better(found, best, trials):
             break
-        best = found if found.waveform == best.waveform else _tightened(found, stated, trials)
+        found = found if found.waveform == best.waveform else _tightened(found, stated, trials)
+        if (found.waveform, found.mistakes) == (best.waveform, best.mistakes):
+            break
+        best = found
         if trials.left < 0 or (not thorough and _clean_share(best, trials) == 1):
             break
     if best is stated or not (_clean_share(best, trials) > 0.5 or _mends_the_match(best, stated, trials)):
@@ -144,6 +147,8 @@ def _tightened(wide: Description, stated: Description, trials: Trials) -> Descri
     offsets = {name: np.concatenate([one.offsets.get(name, []) for one in solved]) for name in names}
     best = wide
     narrow = ranges.narrowed(wide, stated.waveform, offsets)
+    if not ranges.distance(narrow, stated.waveform):  # no UE lies outside, so the wider range was only luckier
+        return narrow
     for found in narrow, *ranges.as_stated_on(narrow, stated.waveform):
         if trials.affords(found) and not _is_better(best, found, trials):
             best = found

@@ -46,7 +46,7 @@ class Equaliser:
             y = y + leftover.residual @ added.T / leftover.level
         noise = plus_identity(added, leftover.level)
         if leftover.peaks is not None:
-            noise += _seen_beside(ues.channels[~ues.delivered, 0], leftover.peaks, leftover.level)
+            noise += leftover.peaks.T @ leftover.peaks.conj()
         self._overlaps, self._matched = algebra.matched_filters(links.gains(ues), noise, links.data_in(y, ues))
         if leftover.residual is not None:
             self._matched -= errors.sum(axis=1, keepdims=True) / leftover.level * links.to_bins(ues.symbols)
@@ -60,15 +60,19 @@ class Equaliser:
         return Outputs(ues.site_means + links.to_symbols(e) / precisions, noises, covariances)
 
 
-def _seen_beside(channels: np.ndarray, peaks: np.ndarray, level: float) -> np.ndarray:
-    """The covariance of the `peaks`, as far as they show outside the span of these `channels`.
+def equaliser_for(block: Block, ues: Candidates, leftover: Leftover) -> Equaliser:
+    """It nulls the leftover's peaks if that gives more information.
 
-    A peak within it may be the error of those very channels, and to null it would keep them from mending.
+    A peak may be an interferer, or only the error of two similar channels, which nulling would keep from mending.
     """
-    span = np.linalg.qr(channels.T)[0]
-    outside = peaks - peaks @ span.conj() @ span.T
-    gram = outside.conj() @ outside.T
-    return peaks.T @ np.linalg.solve(plus_identity(gram, level), gram) @ peaks.conj()
+    plain = Equaliser(block, ues, leftover._replace(peaks=None))
+    if leftover.peaks is None:
+        return plain
+
+    def information(equaliser: Equaliser) -> float:
+        return float(demapped(block, *equaliser.outputs(ues)[:2]).information.sum())
+
+    return max(plain, Equaliser(block, ues, leftover), key=information)
 
 
 def demapped(block: Block, values: np.ndarray, noises: np.ndarray) -> Demapped:

@@ -19,7 +19,7 @@ from juicerx.phy.packets.activity import confidence_of
 from juicerx.phy.packets.block import Block
 from juicerx.phy.packets.channels import Leftover, estimate, estimate_from_pilots
 from juicerx.phy.packets.demapper import Demapped
-from juicerx.phy.packets.equaliser import Equaliser, Outputs, demapped, refit_sites
+from juicerx.phy.packets.equaliser import Outputs, demapped, equaliser_for, refit_sites
 from juicerx.phy.packets.verification import CLEAR_MARGIN, LAST_MARGIN
 
 # Confidences.
@@ -109,12 +109,12 @@ class Loop:
         """Returns whether another may bring more."""
         block, ues = self.block, self.ues
         before, delivered = ues.information, np.count_nonzero(ues.delivered)
-        equaliser = Equaliser(block, ues, self.leftover)
+        equaliser = equaliser_for(block, ues, self.leftover)
         passes = 0
         while passes < _PASSES and not ues.delivered.all():
             outputs = equaliser.outputs(ues)
             if passes == 0 and tracking.acquire(block, ues, outputs):
-                equaliser = Equaliser(block, ues, self.leftover)
+                equaliser = equaliser_for(block, ues, self.leftover)
             found = demapped(block, outputs.values, outputs.noises)
             ues.log_ratios, ues.information = found.log_ratios, found.information
             passes = 1 if self._deliver(outputs, found, CLEAR_MARGIN) else passes + 1
@@ -144,7 +144,7 @@ class Loop:
         self.leftover = estimate(block, ues, None if ues.delivered.all() else self._covariances, level)
 
     def _look(self) -> tuple[Outputs, Demapped]:
-        outputs = Equaliser(self.block, self.ues, self.leftover).outputs(self.ues)
+        outputs = equaliser_for(self.block, self.ues, self.leftover).outputs(self.ues)
         return outputs, demapped(self.block, outputs.values, outputs.noises)
 
     def _widen(self, detector: Detector) -> bool:
