@@ -34,6 +34,7 @@ from juicerx.phy.options import Options
 from juicerx.phy.packets import lessons
 from juicerx.phy.packets.answer import answer_with_packets, no_packets
 from juicerx.phy.packets.block import Block
+from juicerx.phy.packets.decided import with_packets
 from juicerx.phy.packets.loop import Loop, Start
 from juicerx.phy.reception import Reception
 
@@ -71,16 +72,13 @@ def receive(
     block, if that has been done together with others.
     """
     attempt = attempt or decided.attempts(model, options, y[None])[0]
-    if (reception := attempt.reception) and data is None:
+    if answered := _answered(model, options, y, data, attempt):
+        reception, observation = answered
         offer = Offer(False, lambda: (y, detect(model, options, y, outcome=attempt.outcome))) if options.learn else None
-        return Result(reception, offer, attempt.observation, FITTING if len(reception.active) else None)
+        return Result(reception, offer, observation, FITTING if len(reception.active) else None)
     if not y.any():
         return Result(nobody(model, options, _NO_SIGNAL, with_data=data is not None), None, None)
-    found = (
-        _decided(model, options, y, time_limit, attempt)
-        if reception
-        else _solved(model, options, y, time_limit, attempt)
-    )
+    found = (_decided if attempt.reception else _solved)(model, options, y, time_limit, attempt)
     detection, decision, diagnosis = found.detection, found.start.detection, found.diagnosis
 
     loop = None
@@ -90,9 +88,7 @@ def receive(
     if time_limit.cut_short:
         diagnosis.warnings.append(CUT_SHORT)
 
-    impression = None
-    if options.learn or model.warning:
-        impression = FITTING if reception and len(reception.active) else impression_of(detection, diagnosis)
+    impression = impression_of(detection, diagnosis) if options.learn or model.warning else None
     diagnosis = diagnosis.under(model.warning)
     if loop:
         reception = answer_with_packets(loop, options, diagnosis)
@@ -105,6 +101,17 @@ def receive(
     offer = None if misdescribes(model.warning) else Offer(bool(detection.stated), solved)
     observation = lessons.observe_packets(loop) if loop and loop.ues.delivered.any() else observe(decision)
     return Result(reception, offer, observation, impression)
+
+
+def _answered(
+    model: Model, options: Options, y: np.ndarray, data: np.ndarray | None, attempt: Attempt
+) -> tuple[Reception, Observation | None] | None:
+    """None unless the block is decided, with its packets if it has data."""
+    if attempt.reception is None or attempt.mode_errors is None:
+        return None
+    if data is None:
+        return attempt.reception, attempt.observation
+    return with_packets(model, options, y, data, attempt.reception, attempt.mode_errors)
 
 
 def _solved(model: Model, options: Options, y: np.ndarray, time_limit: TimeLimit, attempt: Attempt) -> _Pilots:

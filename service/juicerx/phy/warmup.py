@@ -54,6 +54,17 @@ class _Example:
         self.effort = Effort(0.7, 1, 0, Budget(self.problem))
         self.proposal = Proposal(self.problem, 1.0 * (np.arange(8) < 2), 1, True)
 
+    def receive_packets(self, llrs: bool) -> None:
+        """With `llrs`, one packet has the wrong scrambling, so that the loop takes all its steps."""
+        frame = Frame(Waveform(data_length=32, payload_bits=20), 8)
+        symbols = np.array([packet_symbols(ue * (1 + llrs), np.zeros(20), data_length=32) for ue in range(2)])
+        receive(
+            replace(self.model, frame=frame),
+            replace(self.options, llrs=llrs),
+            self.y,
+            data=symbols.T @ self.channels[:2],
+        )
+
 
 def warm_up_default() -> None:
     """What `ep` needs for an ordinary block."""
@@ -75,9 +86,8 @@ def warm_up(detectors: Collection[str] | None = None) -> None:
         NoiseSample(example.y, example.model.pilots[:2], 2).despread()
         iterative_posterior(example.problem, np.arange(2))
         trained(Ue(example.ues[0].pilot), None, 8, example.channels, 0.0)
-    packets = Frame(Waveform(data_length=16, payload_bits=20), 8)
-    data = np.outer(packet_symbols(0, np.zeros(20), data_length=16), examples[0].channels[0])
-    receive(replace(examples[0].model, frame=packets), examples[0].options, examples[0].y, data=data)
+    for example in examples:
+        example.receive_packets(llrs=True)
     ones = np.ones(8)
     missing_entries(Observation(np.arange(8), examples[0].y, ones, ones, ones), [*examples[0].ues.values()], np.eye(8))
     for example in examples:
@@ -86,6 +96,7 @@ def warm_up(detectors: Collection[str] | None = None) -> None:
             receive(example.model, replace(example.options, detector=detector), example.y)
     if jit.CACHED and (detectors is None or is_cached()):
         decided.compile_for(examples[0].model, examples[0].options, examples[0].y)
+        examples[0].receive_packets(llrs=False)
     if detectors is None:
         jit.note_all_cached()
 

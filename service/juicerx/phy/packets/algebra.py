@@ -82,6 +82,17 @@ def under_sites(
 
 
 @kernel
+def of_row_modes(covariances: np.ndarray, owners: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """The mean over g of conj(factors[g, s] covariances[g, owners[s], owners[t]]) factors[g, t], (S, S)."""
+    found = np.zeros((len(owners), len(owners)), np.complex128)
+    for g in range(len(factors)):
+        for s, k in enumerate(owners):
+            for t, j in enumerate(owners):
+                found[s, t] += (factors[g, s] * covariances[g, k, j]).conjugate() * factors[g, t] * (1 / len(factors))
+    return found
+
+
+@kernel
 def fewest_rows(
     signatures: np.ndarray, unknown: np.ndarray, y: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -19,8 +19,6 @@ from juicerx.phy.packets.block import Block
 from juicerx.phy.packets.candidates import Candidates
 from juicerx.phy.packets.links import Links
 
-
-_AT_ONCE = 1e6  # entries of the covariances of pairs of row modes, which bounds the memory
 _SINGLE_RANGE = 4 * SINGLE_RANGE  # the data make the signatures nearly orthogonal, which single precision bears better
 
 
@@ -53,9 +51,7 @@ def estimate(block: Block, ues: Candidates, covariances: np.ndarray | None, leve
     unknown = np.zeros((len(signatures),) * 2, complex)
     if covariances is not None:
         owners, factors = np.nonzero(used)[0], Links.of(block, ues).factors[used].T
-        for bins in np.array_split(np.arange(len(factors)), math.ceil(len(factors) * unknown.size / _AT_ONCE)):
-            pairs = covariances[np.ix_(bins, owners, owners)] * factors[bins, :, None] * factors[bins, None].conj()
-            unknown += pairs.sum(axis=0).conj() * (block.data_length / len(factors))
+        unknown = algebra.of_row_modes(covariances, owners, factors.astype(complex, order="C")) * block.data_length
     freedom = _fit(block, ues, *algebra.fewest_rows(signatures, unknown, block.y), level)
     residual, scatter = algebra.left_by(signatures, unknown, ues.channels[used], block.y)
     return _leftover(block, residual, scatter, max(len(residual) - freedom / len(scatter), 1.0))

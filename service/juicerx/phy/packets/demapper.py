@@ -26,15 +26,17 @@ def demap(outputs: np.ndarray, noises: np.ndarray, levels: np.ndarray, parts: in
     """`outputs` are symbols plus complex noise of the variances `noises`, both (K, D). See `Constellation`.
 
     Where a UE's outputs lie further from the constellation than that, its noise is taken to be so much greater.
+    A UE with no noise is passed over, and gets zeros.
     """
     count, length = outputs.shape
     depth = int(np.log2(len(levels)) + 0.5)
-    llrs = np.empty((count, length * depth * parts))
-    sums = np.empty((4, count))
-    found = Demapped(llrs, np.empty((count, length), np.complex128), sums[0], sums[1], sums[2], sums[3])
+    llrs = np.zeros((count, length * depth * parts))
+    sums = np.zeros((4, count))
+    found = Demapped(llrs, np.zeros((count, length), np.complex128), sums[0], sums[1], sums[2], sums[3])
     weights = np.empty(len(levels))
     for k in range(count):
-        _demap_ue(found, k, outputs[k], noises[k], 1.0, levels, parts, weights)
+        if noises[k, 0] > 0:
+            _demap_ue(found, k, outputs[k], noises[k], 1.0, levels, parts, weights)
         if found.distances[k] > 1:
             _demap_ue(found, k, outputs[k], noises[k], found.distances[k], levels, parts, weights)
     return found

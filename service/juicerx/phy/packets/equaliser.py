@@ -88,13 +88,13 @@ def refit_sites(ues: Candidates, outputs: Outputs, found: Demapped) -> np.ndarra
     """Update the UEs that are not delivered. Returns the symbols' posterior covariances, (G, K, K)."""
     waiting = ~ues.delivered
     variances = found.variances * waiting
-    sharpening = 1 - variances / outputs.noises.mean(axis=1)
+    sharpening = 1 - variances * outputs.noises.shape[1] / outputs.noises.sum(axis=1)
     gammas = variances / np.maximum(sharpening, variances + _LEAST)  # at most a symbol's own power
     means = found.means + gammas[:, None] / outputs.noises * (found.means - outputs.values)
     weights = _DAMPING * waiting
     ues.site_means += weights[:, None] * (means - ues.site_means)
     ues.site_variances += weights * (gammas - ues.site_variances)
     ues.symbols[waiting] = found.means[waiting]
-    before = outputs.covariances.diagonal(axis1=1, axis2=2).real.mean(axis=0)
+    before = outputs.covariances.diagonal(axis1=1, axis2=2).real.sum(axis=0) / len(outputs.covariances)
     scales = np.sqrt(variances / np.maximum(before, _LEAST))
     return outputs.covariances * (scales * scales[:, None])

@@ -14,13 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from juicerx.phy.detection.result import Detection
+from juicerx.phy.kernels.records import SHARED
 from juicerx.phy.packets import delivery, tracking
 from juicerx.phy.packets.activity import confidence_of
 from juicerx.phy.packets.block import Block
 from juicerx.phy.packets.channels import Leftover, estimate, estimate_from_pilots
 from juicerx.phy.packets.demapper import Demapped
 from juicerx.phy.packets.equaliser import Outputs, demapped, equaliser_for, refit_sites
-from juicerx.phy.packets.verification import CLEAR_MARGIN, LAST_MARGIN
+from juicerx.phy.packets.verification import CLEAR_MARGIN, LAST_MARGIN, margin_beyond_doubt
 
 # Confidences.
 _LIKELY = 0.3  # from which a UE is a candidate at first
@@ -28,9 +29,8 @@ _POSSIBLE = 0.03  # and once the rounds have stalled
 _SURE = 0.99  # from which one counts as delivered where there is no code
 
 _MOST_ROUNDS = 40  # 36 UEs on 20 pilot symbols take up to 30
-_PASSES = 3  # of the equaliser on one estimate of the channels, after the last that delivered
+_PASSES = 2  # of the equaliser on one estimate of the channels, after the last that delivered
 _PROGRESS = 0.01  # of the undelivered UEs' coded bits: the information that a round must add
-_BEYOND_DOUBT = 0.4  # of a code's redundancy: a margin that no neighbour of the true codeword reaches
 _MOST_CANDIDATES = 400
 _MOST_ENTRIES = 4e6  # in the equaliser's matrices, of which a dispersive channel has one per row
 
@@ -65,7 +65,7 @@ class Loop:
         likely = confidence > min(min_confidence, _LIKELY)
         likely[start.rows] = confidence[start.rows] > 0  # where a pilot is shared, its likeliest sender
         rows = self._likeliest(np.flatnonzero(likely), confidence, 0)
-        self.ues = block.candidates(self.first.problem, rows)
+        self.ues = block.candidates(self.first.problem, rows, confidence)
         if block.geometry is None and np.array_equal(rows, start.rows):
             self.ues.channels[:, 0], self.ues.errors[:, 0] = start.channels, start.errors
         elif len(rows):
@@ -78,10 +78,10 @@ class Loop:
 
     @property
     def confidence(self) -> np.ndarray:
-        return confidence_of(self.block, self.ues, self.leftover.level)
+        return confidence_of(self.block, self.ues, self.leftover.level, self.first.groups)
 
     def run(self, detector: Detector) -> None:
-        """Under a deadline, only the first round is certain."""
+        """Under a deadline, only one pass of the equaliser and one estimate are certain."""
         time_limit = self.block.problem.time_limit
         for rounds_left in reversed(range(_MOST_ROUNDS)):
             advanced = len(self.ues) > 0 and self._round()
@@ -101,9 +101,10 @@ class Loop:
         return self.leftover.peaks is None and (self.leftover.level == 1 or not self.block.problem.noise_known)
 
     def _is_finished(self) -> bool:
-        code = self.block.code
-        clear = code and _BEYOND_DOUBT * (self.block.packet.coded_bits - code.payload_bits)
-        return self.explains_all and self.ues.margins.min() > clear and not len(self._overlooked())
+        if not (self.explains_all and (code := self.block.code)):
+            return False
+        least = margin_beyond_doubt(code.payload_bits, self.block.packet.coded_bits)
+        return bool(self.ues.margins.min() > least) and not len(self._overlooked())
 
     def _round(self) -> bool:
         """Returns whether another may bring more."""
@@ -115,10 +116,12 @@ class Loop:
             outputs = equaliser.outputs(ues)
             if passes == 0 and tracking.acquire(block, ues, outputs):
                 equaliser = equaliser_for(block, ues, self.leftover)
-            found = demapped(block, outputs.values, outputs.noises)
+            found = demapped(block, outputs.values, outputs.noises * ~ues.delivered[:, None])
             ues.log_ratios, ues.information = found.log_ratios, found.information
             passes = 1 if self._deliver(outputs, found, CLEAR_MARGIN) else passes + 1
             self._covariances = None if ues.delivered.all() else refit_sites(ues, outputs, found)
+            if not (ues.delivered.all() or block.problem.time_limit.allows_more()):
+                break
         self._estimate()
         if not (waiting := ~ues.delivered).any():
             return False
@@ -162,7 +165,8 @@ class Loop:
             kept = sure
         else:
             found, rows = self.first, self._overlooked()
-        new = block.candidates(found.problem, self._likeliest(rows, found.confidence, int(np.count_nonzero(kept))))
+        detected = np.maximum(found.confidence, self.first.confidence)
+        new = block.candidates(found.problem, self._likeliest(rows, detected, int(np.count_nonzero(kept))), detected)
         if kept.all() and not len(new):
             return False
         old = ues.part(kept)
@@ -174,14 +178,14 @@ class Loop:
 
     def _senders_in(self, found: Detection, sure: np.ndarray) -> np.ndarray:
         """If a delivered UE's pilot is still heard, another UE has sent it too."""
-        rows = np.flatnonzero(found.confidence > _POSSIBLE)
+        rows = np.union1d(found.fit.rows, np.flatnonzero(_possible(found)))
         again = np.intersect1d(rows, self.ues.rows[sure]) if self.first.groups is not None else rows[:0]
         others = [delivery.siblings(self.block, self.ues, row, found.confidence)[0][:1] for row in again]
         return np.concatenate([rows, *others])
 
     def _overlooked(self) -> np.ndarray:
         """The UEs that the pilots thought possible, and that have never been candidates."""
-        possible = self.first.confidence > _POSSIBLE
+        possible = _possible(self.first)
         possible[self.ues.rows] = possible[list(self.denied)] = False
         return np.flatnonzero(possible)
 
@@ -201,7 +205,18 @@ class Loop:
         return True
 
     def _likeliest(self, rows: np.ndarray, confidence: np.ndarray, taken: int) -> np.ndarray:
-        """As many as there is room for."""
+        """As many as there is room for. UEs on one pilot with no covariances would stay alike, so one stands in."""
+        model = self.block.problem.model
+        rows = rows[np.argsort(-confidence[rows], kind="stable")]
+        if model.pilot_groups is not None:
+            kinds = np.where(model.slots[rows] == SHARED, -1 - model.pilot_groups[rows], rows)
+            rows = rows[np.sort(np.unique(kinds, return_index=True)[1])]
         bins = len(self.block.y) if self.block.geometry and self.block.geometry.delay_axis else 1
         room = max(min(int((_MOST_ENTRIES / bins) ** 0.5), _MOST_CANDIDATES) - taken, 0)
-        return rows if len(rows) <= room else np.sort(rows[np.argsort(-confidence[rows], kind="stable")[:room]])
+        return np.sort(rows[:room])
+
+
+def _possible(detection: Detection) -> np.ndarray:
+    """On a shared pilot, only the likely UEs. The others would split a channel, and their scrambling is tried."""
+    shared = detection.groups is not None and detection.problem.model.geometry is None and detection.groups >= 0
+    return detection.confidence > np.where(shared, _LIKELY, _POSSIBLE)

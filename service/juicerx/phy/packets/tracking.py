@@ -27,7 +27,9 @@ def acquire(block: Block, ues: Candidates, outputs: Outputs) -> bool:
         centre = axis.coordinate[: block.pilot_length].mean()
         distances = axis.coordinate[block.data_rows] - centre
         step = _STEP / (np.abs(distances).max() + 1e-9)
-        for k in np.flatnonzero((ues.information == 0) & (_REACH**2 * ues.uncertainties[:, number] > step**2)):
+        for k in np.flatnonzero(
+            (ues.information == 0) & ~ues.delivered & (_REACH**2 * ues.uncertainties[:, number] > step**2)
+        ):
             variance = ues.uncertainties[k, number]
             count = min(int(_REACH * math.sqrt(variance) / step), _MOST_TRIED)
             shifts = step * np.arange(-count, count + 1)

@@ -17,10 +17,11 @@ from juicerx.phy.packets.list_decoder import decode
 from juicerx.phy.packets.polar import polar_of
 from juicerx.phy.packets.scrambling import scrambling
 
-# In bits. The loop decodes a UE many times as its soft bits improve, and asks the lower margin only when they no longer do.
+# In bits. The loop decodes a UE many times as its soft bits improve, and takes the lower one when they no longer do.
 CLEAR_MARGIN = 16.0
 LAST_MARGIN = 8.0
 _OF_THE_REDUNDANCY = 0.75  # the most that is asked of a code, since no margin can exceed its redundancy
+_BEYOND_DOUBT = 0.4  # of the redundancy, which no neighbour of the true codeword has been seen to reach
 _LARGE = 1e200  # a product whose logarithm must be taken before it overflows
 
 
@@ -35,6 +36,12 @@ class Decoded(NamedTuple):
 def polar_code(payload_bits: int, coded_bits: int) -> Code:
     polar = polar_of(payload_bits, coded_bits)
     return Code(payload_bits, polar.encode, lambda llrs: decode(llrs, *polar[:3], payload_bits))
+
+
+def margin_beyond_doubt(payload_bits: int, coded_bits: int) -> float:
+    """A packet that has it needs no second look."""
+    redundancy = coded_bits - payload_bits
+    return max(_BEYOND_DOUBT * redundancy, min(CLEAR_MARGIN, _OF_THE_REDUNDANCY * redundancy))
 
 
 def decoded(code: Code, llrs: np.ndarray, ues: np.ndarray, scrambling_id: int, least: float = LAST_MARGIN) -> Decoded:
