@@ -221,7 +221,10 @@ def _read_noise(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def _arrays(**given: ArrayLike | None) -> dict[str, Any]:
-    return {name: checks.numbers(name, value) for name, value in given.items() if value is not None}
+    """A stack with one more axis, of real and imaginary parts, has more axes than a body may."""
+    found = {name: checks.numbers(name, value) for name, value in given.items() if value is not None}
+    in_parts = [name for name, array in found.items() if array.shape[3:] == (2,) and np.isrealobj(array)]
+    return found | {name: found[name] @ [1, 1j] for name in in_parts}
 
 
 def _with_arrays(options: dict[str, Any]) -> dict[str, Any]:

@@ -36,7 +36,7 @@ class Receiver:
 
     pilots:             (pilot_length, N); a UE's id is its column. Any norm.
     antennas:           M; may be left out when `covariances` is given
-    covariances:        (N, M, M), E[h h^H]; without them, channels are white at a gain found from traffic
+    covariances:        (N, M, M) or one for all, E[h h^H]; without them, channels are white at a gain from traffic
     covariance_samples: how many snapshots the covariances were averaged from; without it they count as exact
     gains:              (N,), E|h_m|^2, in place of covariances; nothing of size M x M is then kept or learned per UE
     powers:             (N,) or one number; an active UE's effective channel is sqrt(power) h

@@ -41,7 +41,7 @@ def _to_json(value: np.ndarray) -> Any:
 
 
 def _to_msgpack(value: Any) -> Any:
-    if not isinstance(value, np.ndarray | np.generic):
+    if not isinstance(value := checks.without_tensors(value), np.ndarray | np.generic):
         raise TypeError(f"cannot send a {type(value).__name__}")
     if type(value) is Table:
         return _packed(value, value.dtype.name, TABLE_DTYPES)

@@ -91,7 +91,8 @@ class CellInMemory:
     def id_of(self, ue: Any) -> int:
         number = checks.integer("ue", ue, 0, LARGEST_UE)
         if number not in self.learner.ues:
-            raise InvalidInput("ue", f"got {number}; expected the id of a UE in the cell")
+            hint = ", counted from 0" * (number == len(self.learner.ues))
+            raise InvalidInput("ue", f"got {number}; expected the id of a UE in the cell{hint}")
         return number
 
     def set_ue(self, number: int, ue: Ue, moments: np.ndarray | None = None) -> None:

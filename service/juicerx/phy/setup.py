@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from juicerx.errors import InvalidInput
@@ -114,6 +115,9 @@ def _ues(given: CellInput, antennas: int) -> list[Ue]:
     ues = with_pilots(given.pilots, given.powers, one_symbol=several)
     covariances = None
     if given.covariances is not None:
-        covariances = checks.covariances("covariances", given.covariances, antennas, len(ues))
+        matrices = checks.numbers("covariances", given.covariances)
+        if matrices.shape in ((antennas, antennas), (1, antennas, antennas)):  # one for all UEs
+            matrices = np.broadcast_to(matrices, (len(ues), antennas, antennas))
+        covariances = checks.covariances("covariances", matrices, antennas, len(ues))
     ues = shrunk(with_covariances(ues, covariances, given.covariance_samples))
     return ues if given.gains is None else with_gains("gains", ues, given.gains)

@@ -75,7 +75,7 @@ class _KernelCache:
 
 class _Kernel(CPUDispatcher):
     _cache: _KernelCache
-    compiled = 0  # by this process, of all kernels
+    has_reported = False  # for any kernel of this process
 
     def compile(self, signature: Any) -> Any:
         if signature in self.overloads:
@@ -89,10 +89,12 @@ class _Kernel(CPUDispatcher):
                 return super().compile(signature)
 
     def _report(self) -> None:
-        """As a warning unless the log is set up, since Python shows only those and the wait needs explaining."""
+        """Once, and as a warning unless the log is set up, since Python shows only those."""
         level = logging.INFO if log.isEnabledFor(logging.INFO) else logging.WARNING
-        _Kernel.compiled += 1
-        log.log(level, "Compiling kernel %d, the first time only: %s", _Kernel.compiled, self._cache.name)
+        if not _Kernel.has_reported:
+            _Kernel.has_reported = True
+            log.log(level, "Compiling kernels, the first time only. That takes a few minutes in all.")
+        log.debug("Compiling %s", self._cache.name)
 
 
 class _UnfinishedLibrary(JITCodeLibrary):

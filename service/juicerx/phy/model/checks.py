@@ -19,10 +19,18 @@ _ROUNDING = 1e-5
 Axes = dict[str, int | None]
 
 
+def without_tensors(value: Any) -> Any:
+    """PyTorch gives NumPy no tensor that is conjugated, has a gradient or lies on a GPU, so it is asked for a copy."""
+    if hasattr(value, "resolve_conj"):
+        return value.numpy(force=True)
+    has_tensors = isinstance(value, list | tuple) and len(value) > 0 and hasattr(value[0], "resolve_conj")
+    return [without_tensors(entry) for entry in value] if has_tensors else value
+
+
 def numbers(field: str, value: ArrayLike) -> np.ndarray:
     """A rectangular numeric array with at least one axis."""
     try:
-        found = np.asarray(value)
+        found = np.asarray(without_tensors(value))
     except ValueError:
         raise InvalidInput(field, "got rows of different lengths; expected a rectangular array") from None
     if found.dtype.kind not in "iufc":
@@ -31,7 +39,10 @@ def numbers(field: str, value: ArrayLike) -> np.ndarray:
 
 
 def array(field: str, value: ArrayLike, axes: Axes, largest: float = LARGEST) -> np.ndarray:
-    """A finite, contiguous complex128 array with the named axes. A size of None admits any but zero."""
+    """A finite, contiguous complex128 array with the named axes. A size of None admits any but zero.
+
+    One more axis at the end may hold the real and the imaginary parts.
+    """
     sizes = tuple(axes.values())
     usual = type(value) is np.ndarray and value.shape == sizes and value.dtype.kind == "c"
     found = np.ascontiguousarray(value if usual else _with_axes(field, value, axes), np.complex128)
@@ -51,12 +62,17 @@ def _with_axes(field: str, value: ArrayLike, axes: Axes) -> np.ndarray:
         found = _with_unit_axes(found, sizes)
     if found.shape == sizes or _fits(found.shape, sizes):
         return found
+    if found.shape[-1] == 2 and _fits(found.shape[:-1], sizes) and not np.imag(found).any():
+        return found[..., 0].real + 1j * found[..., 1].real
     expected = " x ".join(name if size is None else f"{name}={size}" for name, size in axes.items()).replace("'", "")
     hint = ""
     if found.ndim == 2 and _fits(found.shape[::-1], sizes):
         hint = "; it fits when transposed"
     elif found.ndim == 3 and _fits((found.shape[2], *found.shape[:2]), sizes):  # a transpose would conjugate them
         hint = "; move the last axis first with np.moveaxis(a, 2, 0) or permute(a, [3 1 2]), and do not transpose"
+    elif found.ndim == 3:
+        orders = [order for order in itertools.permutations(range(3)) if _fits(found.transpose(order).shape, sizes)]
+        hint = f"; it fits with its axes in another order, np.transpose(a, {orders[0]})" if orders else ""
     raise InvalidInput(field, f"got shape {found.shape}; expected {expected}{hint}")
 
 
@@ -85,7 +101,7 @@ def bits(field: str, value: Any, axes: Axes) -> np.ndarray:
     if isinstance(value, str | bytes):
         raise InvalidInput(field, f"got {show(value)}; expected zeros and ones, as np.unpackbits gives them")
     with suppress(ValueError):  # `array` names what is wrong
-        value = np.asarray(value)
+        value = np.asarray(without_tensors(value))
         value = value.astype(np.uint8) if value.dtype == bool else value
     found = array(field, value, axes)
     for entry in found[(found != 0) & (found != 1)][:1]:
@@ -149,6 +165,7 @@ def plain(value: Any) -> Any:
     """A NumPy scalar, or an array or list of one entry, as that Python value. MATLAB's numbers are 1 x 1 arrays."""
     while isinstance(value, list) and len(value) == 1:
         value = value[0]
+    value = without_tensors(value)
     if isinstance(value, np.ndarray | np.generic) and value.size == 1:
         value = float(value.item()) if value.dtype.kind == "f" else value.item()
     return value.real if isinstance(value, complex) and not value.imag else value
