@@ -171,6 +171,18 @@ def test_without_a_code_the_data_still_settle_who_sent():
     assert sum(np.sum(reply.confidence[~np.isin(reply.active, sent.active)] > 0.95) for sent, reply in pairs) <= 2
 
 
+@pytest.mark.parametrize("payload_bits", [32, None])
+def test_a_neighbour_s_data_confirm_no_false_alarm(payload_bits):
+    air, other = Air({"payload_bits": payload_bits}, ues=200), Air({"payload_bits": None}, ues=200, snr_db=99, seed=1)
+    receiver, false_alarms = Receiver(**air.cell), np.zeros(2)
+    for _ in range(12):
+        sent, foreign = air.block(3), other.block(12)
+        for data in None, sent.data + 0.25 * foreign.data:
+            reply = receiver.receive(sent.y + 0.25 * foreign.y, data=data)
+            false_alarms[int(data is not None)] += len(np.setdiff1d(reply.active, sent.active))
+    assert false_alarms[1] <= false_alarms[0] + 2
+
+
 @pytest.mark.parametrize("detector", ["cov-admm", "irw-admm", "admm", "f-adm", "sparrow", "covariance-ml"])
 def test_every_detector_can_start_the_loop(detector):
     air = Air(snr_db=20)

@@ -82,7 +82,10 @@ class Diagnosis:
     def capped(self, detection: Detection) -> Detection:
         if not self.doubt and self.ceiling == 1:
             return detection
-        return replace(detection, confidence=np.minimum(doubted(detection.confidence, self.doubt), self.ceiling))
+        return replace(detection, confidence=self.lowered(detection.confidence))
+
+    def lowered(self, confidence: np.ndarray) -> np.ndarray:
+        return np.minimum(doubted(confidence, self.doubt), self.ceiling)
 
 
 def _ceiling_under(mistake: str) -> float:

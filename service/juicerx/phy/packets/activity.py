@@ -1,5 +1,7 @@
 """How likely it is that a candidate sent, now that its data rows have been seen."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import expit
 
@@ -9,15 +11,16 @@ from juicerx.phy.packets.candidates import Candidates
 _TINY = 1e-30  # an energy, for channels and residuals that are zero
 
 
-def confidence_of(block: Block, ues: Candidates, level: float, groups: np.ndarray | None) -> np.ndarray:
-    """From the odds of its pilot, with the others cancelled, and of its data.
+class Evidence(NamedTuple):
+    """Probabilities, which are 1 for a delivered UE. An interferer's symbols fit the constellation about as well."""
 
-    An interferer's symbols fit the constellation about as well, so the data say only that someone sent. They raise the
-    detector's confidence no further than the pilot tells this UE from such a stranger, and not at all where the pilot
-    is shared. `groups` are those of a `Detection`.
-    """
+    sent: np.ndarray  # against silence: from its pilot, with the others cancelled, and from its data
+    told_apart: np.ndarray  # against a stranger with the same channel, from its pilot
+
+
+def evidence_of(block: Block, ues: Candidates, level: float) -> Evidence:
     if ues.delivered.all():
-        return np.ones(len(ues))
+        return Evidence(*np.ones((2, len(ues))))
     prior, rows = block.problem.prior, slice(block.pilot_length)
     signatures = block.signatures(ues)[:, :, rows]
     own = signatures.mT @ ues.channels
@@ -25,8 +28,7 @@ def confidence_of(block: Block, ues: Candidates, level: float, groups: np.ndarra
     odds = np.log(prior.odds[len(ues) - 1] * prior.tilts[ues.rows])
     sent = expit(odds + _over_silence(block, ues, signatures, own + residual, level) + ues.log_ratios)
     told_apart = expit(odds + _over_a_stranger(own, residual, ues.channels[:, 0]))
-    most = np.maximum(ues.detected, told_apart if groups is None else told_apart * (groups[ues.rows] < 0))
-    return np.where(ues.delivered, 1.0, np.minimum(sent, most))
+    return Evidence(*np.where(ues.delivered, 1.0, [sent, told_apart]))
 
 
 def _over_silence(block: Block, ues: Candidates, signatures: np.ndarray, y: np.ndarray, level: float) -> np.ndarray:

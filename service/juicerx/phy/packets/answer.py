@@ -18,7 +18,7 @@ from juicerx.phy.reception import Reception
 def answer_with_packets(loop: Loop, options: Options, diagnosis: Diagnosis) -> Reception:
     """No ceiling holds for a delivered UE."""
     block, first, model = loop.block, loop.first, loop.block.problem.model
-    confidence = np.where(loop.ues.delivered, 1.0, np.minimum(loop.confidence, diagnosis.ceiling))
+    confidence = np.where(loop.ues.delivered, 1.0, diagnosis.lowered(loop.confidence))
     chosen = np.flatnonzero(confidence > options.min_confidence)
     chosen = chosen[loop.ues.rows[chosen].argsort()]
     ues = loop.ues.part(chosen)

@@ -86,8 +86,8 @@ class Block:
         """(rows, M), as it would arrive from these UEs."""
         return self.signatures(ues).reshape(-1, len(self.y)).T @ ues.channels.reshape(-1, self.y.shape[1])
 
-    def candidates(self, found: Problem, rows: np.ndarray, confidence: np.ndarray) -> Candidates:
-        """These UEs, with the gains, offsets and `confidence` that a detector has `found`."""
+    def candidates(self, found: Problem, rows: np.ndarray) -> Candidates:
+        """These UEs, with the gains and offsets that a detector has `found`."""
         model, count = self.problem.model, len(rows)
         variances = self._variances(found, rows)
         stated = self.packet.data_amplitude
@@ -100,7 +100,6 @@ class Block:
         by_mode, by_symbol = (*weights.shape, self.y.shape[1]), (count, self.data_length)
         return Candidates(
             rows=rows.copy(),
-            detected=confidence[rows],
             pilots=model.pilots[rows, : self.pilot_length],
             amplitudes=amplitudes,
             variances=variances,

@@ -13,7 +13,6 @@ class Candidates:
     """
 
     rows: np.ndarray  # of the model
-    detected: np.ndarray  # the detector's confidence
     pilots: np.ndarray  # (K, L)
     amplitudes: np.ndarray  # of a data symbol
     variances: np.ndarray  # (K, M), of the channel's modes

@@ -31,7 +31,7 @@ def try_siblings(block: Block, ues: Candidates, place: int, outputs: Outputs, co
     rows, phases = siblings(block, ues, ues.rows[place], confidence)
     if not len(rows):
         return
-    others = block.candidates(block.problem, rows, confidence)
+    others = block.candidates(block.problem, rows)
     scales = (phases * ues.amplitudes[place] / others.amplitudes)[:, None]
     found = demapped(block, scales * outputs.values[place], np.abs(scales) ** 2 * outputs.noises[place])
     result = _decoded(block, found.llrs, rows, CLEAR_MARGIN)

@@ -16,7 +16,7 @@ import numpy as np
 from juicerx.phy.detection.result import Detection
 from juicerx.phy.kernels.records import SHARED
 from juicerx.phy.packets import delivery, tracking
-from juicerx.phy.packets.activity import confidence_of
+from juicerx.phy.packets.activity import evidence_of
 from juicerx.phy.packets.block import Block
 from juicerx.phy.packets.channels import Leftover, estimate, estimate_from_pilots
 from juicerx.phy.packets.demapper import Demapped
@@ -65,7 +65,7 @@ class Loop:
         likely = confidence > min(min_confidence, _LIKELY)
         likely[start.rows] = confidence[start.rows] > 0  # where a pilot is shared, its likeliest sender
         rows = self._likeliest(np.flatnonzero(likely), confidence, 0)
-        self.ues = block.candidates(self.first.problem, rows, confidence)
+        self.ues = block.candidates(self.first.problem, rows)
         if block.geometry is None and np.array_equal(rows, start.rows):
             self.ues.channels[:, 0], self.ues.errors[:, 0] = start.channels, start.errors
         elif len(rows):
@@ -78,7 +78,17 @@ class Loop:
 
     @property
     def confidence(self) -> np.ndarray:
-        return confidence_of(self.block, self.ues, self.leftover.level, self.first.groups)
+        """Of each candidate. Data say only that someone sent, so they seldom raise what the pilots said of it.
+
+        With a code, only its packet does. Without one, the data do if there is no sign of a stranger or a sibling.
+        """
+        ues, first = self.ues, self.first
+        sent, told_apart = evidence_of(self.block, ues, self.leftover.level)
+        most = np.maximum(first.confidence[ues.rows], ues.delivered)
+        has_cell_s_noise = first.stated is None and first.problem.noise_known and self._leaves_noise
+        if self.block.code is None and has_cell_s_noise:
+            most = np.maximum(most, told_apart if first.groups is None else told_apart * (first.groups[ues.rows] < 0))
+        return np.minimum(sent, most)
 
     def run(self, detector: Detector) -> None:
         """Under a deadline, only one pass of the equaliser and one estimate are certain."""
@@ -152,7 +162,8 @@ class Loop:
 
     def _widen(self, detector: Detector) -> bool:
         """Step 1. After a new detection the undelivered UEs start afresh, since they may have settled on a mixture."""
-        block, ues, confidence = self.block, self.ues, self.confidence
+        block, ues = self.block, self.ues
+        confidence = evidence_of(block, ues, self.leftover.level).sent
         kept = confidence > self._least
         self.denied.update(zip(ues.rows[~kept].tolist(), confidence[~kept].tolist(), strict=True))
         sure = ues.delivered if block.code else confidence > _SURE
@@ -166,7 +177,7 @@ class Loop:
         else:
             found, rows = self.first, self._overlooked()
         detected = np.maximum(found.confidence, self.first.confidence)
-        new = block.candidates(found.problem, self._likeliest(rows, detected, int(np.count_nonzero(kept))), detected)
+        new = block.candidates(found.problem, self._likeliest(rows, detected, int(np.count_nonzero(kept))))
         if kept.all() and not len(new):
             return False
         old = ues.part(kept)
