@@ -31,9 +31,14 @@ def octave(script, service, folder):
 
 
 def test_the_example(service, tmp_path):
-    printed = octave("rand('seed', 1); randn('seed', 1); example", service, tmp_path)
+    printed = octave("rand('seed', 1); randn('seed', 1); juicerx_example", service, tmp_path)
     assert "[3 17 40]" in printed
     assert float(re.search(r"error: (\S+) dB", printed)[1]) < -20
+
+
+def test_no_file_takes_the_name_of_one_of_octaves_functions(service, tmp_path):
+    names = ", ".join(f"'{file.stem}'" for file in Path(CLIENT).glob("*.m"))
+    assert octave(f"rmpath('{CLIENT}'); disp(sum(cellfun(@exist, {{{names}}})))", service, tmp_path) == "0\n"
 
 
 def test_it_returns_what_the_library_does_and_raises_the_services_errors(service, small, tmp_path):
