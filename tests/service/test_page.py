@@ -5,6 +5,7 @@ import re
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import httpx
@@ -134,6 +135,7 @@ def test_packets_are_counted_and_drawn_per_block(page, service, client, name):
     page.get_by_label("Cell").select_option(name)
     expect(page.locator("#packet-format")).to_contain_text("24 payload bits in 40 QPSK symbols")
     expect(page.locator("#delivered")).to_have_text("57 of 60 delivered")
+    expect(page.locator("#history-warnings-key")).to_contain_text("Packets not delivered: 5.00%")
     heights = bar_heights(page, 24, "#packet-counts")
     assert np.rint(4 * heights / heights.max()).tolist() == [1, 2, 3, 3, 1, 2, 3, 4] * 3
     picture(page, "packets")
@@ -158,6 +160,7 @@ def test_a_ues_timing_from_unknown_to_learned(page, service, client, name):
     page.goto(service.url)
     page.get_by_label("Cell").select_option(name)
     expect(page.locator("#timing-note")).to_contain_text("not learned yet")
+    expect(page.locator("#waveform")).to_contain_text(re.compile(r"OFDM grid.* from 0 s to 8 µs, .* up to 900 Hz"))
 
     blocks = blocks_of(simulation, 41)
     cell.receive_batch([block.y for block in blocks])
@@ -170,13 +173,67 @@ def test_a_ues_timing_from_unknown_to_learned(page, service, client, name):
     picture(page, "timing")
 
 
+def test_the_history_shows_a_cold_cell_learning(page, service, client, http, name, small):
+    cell = client.create_cell(name, small.pilots, antennas=8, window=100)
+    blocks = blocks_of(small, 200)
+    replies = cell.receive_batch([block.y for block in blocks[:101]], index=0)
+    eventually(lambda: cell.describe_ue(int(blocks[0].active[0]))["source"] == "learned")
+    replies += cell.receive_batch([block.y for block in blocks[101:]], index=101)
+    cell.receive(np.zeros((12, 8)), index=200)
+    *windows, silent = http.get(f"/v1/cells/{name}/activity").json()["windows"]
+    for window, own in zip(windows, (replies[:100], replies[100:]), strict=True):
+        error = np.concatenate([reply.error_variance for reply in own]).mean()
+        power = np.mean(np.abs(np.vstack([reply.channels for reply in own])) ** 2)
+        assert window["stated_nmse_db"] == pytest.approx(10 * np.log10(error / power), abs=1e-3)
+        assert (window["blocks"], window["warned_blocks"]) == (100, sum(bool(reply.warnings) for reply in own))
+    assert (silent["index"], silent["stated_nmse_db"]) == (2, None)
+    cold, warm = (window["stated_nmse_db"] for window in windows)
+    assert warm < cold - 0.5
+
+    page.goto(service.url)
+    page.get_by_label("Cell").select_option(name)
+    expect(page.locator("#history-nmse-key")).to_contain_text(f"from {cold:.1f} to {warm:.1f} dB")
+    expect(page.locator("#history-scored")).to_be_hidden()
+    expect(page.locator("#fit")).to_contain_text("The cell fits")
+    assert (bar_heights(page, 3, "#history-nmse") > 0).tolist() == [True, True, False]
+    picture(page, "history")
+
+    cell.update(window=1)
+    cell.receive_batch(np.zeros((70, 12, 8)), index=400)
+    kept = http.get(f"/v1/cells/{name}/activity").json()["windows"]
+    assert [window["index"] for window in kept] == list(range(406, 470))
+
+
+def test_the_waveform_and_a_standing_warning_that_stays_text(page, service, client, name, small):
+    cell = client.create_cell(name, **small.cell())
+    page.goto(service.url)
+    page.get_by_label("Cell").select_option(name)
+    expect(page.locator("#waveform")).to_contain_text("blocks of 12 pilot symbols. Its UEs are taken as synchronised.")
+    expect(page.locator("#fit")).to_contain_text("no recent block")
+    cell.receive_batch([block.y.conj() for block in blocks_of(small, 20)])
+    warning = eventually(lambda: cell.describe()["standing_warning"])
+    expect(page.locator("#fit")).to_have_text(f"The cell does not fit its recent traffic. {warning}")
+    picture(page, "misfit")
+
+    markup = "<b>bold</b>"
+    sampled = {"sample_rate": 1e6, "block_length": 15, "min_delay": -1e-6, "max_delay": 2e-6}
+    described = cell.describe() | sampled | {"standing_warning": markup, "notes": [markup]}
+    page.route(f"**/v1/cells/{name}", lambda route: route.fulfill(json=described))
+    expect(page.locator("#waveform")).to_contain_text("1 MHz, in blocks of 15. It allows for delays from -1 µs to 2 µs")
+    expect(page.locator("#fit")).to_contain_text(markup)
+    expect(page.locator("#notes")).to_have_text(markup)
+
+
 def test_demo_watch_shows_scores_outlives_the_examples_and_takes_its_service_with_it(page):
     command = [sys.executable, "-m", "juicerx_clients.cli", "demo", "--watch"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
         try:
             url = re.search(r"http\S+", demo.stdout.readline())[0]
             page.goto(url)
-            expect(page.locator("#nmse")).to_have_text(re.compile(r"^-1[345]\.\d\d$"))  # oracle MMSE has -14.3
+            expect(page.locator("#nmse")).to_have_text(re.compile(r"^-(19|2\d)\.\d\d$"))  # -14.3 from the pilots alone
+            expect(page.locator("#delivered")).to_have_text(re.compile(r"^\d+ of \d+ delivered$"))
+            expect(page.locator("#history-errors-key")).to_contain_text("Misses")
+            expect(page.locator("#history-nmse-key")).to_contain_text("Against the truth")
             expect(page.locator("#misses")).to_have_text(re.compile(r"^\d$"))
             expect(page.locator("#false-alarms")).to_have_text(re.compile(r"^\d$"))
             with httpx.Client(base_url=url, trust_env=False) as http:
@@ -204,3 +261,14 @@ def test_the_scoreboard_names_each_wrong_ue_and_forgets_old_blocks(small):
     report = board.report()
     assert report["errors"] == [{"index": 257, "misses": [block.active[0]], "false_alarms": [silent]}]
     assert (report["miss_rate"], report["false_alarm_rate"]) == (1 / (256 * 3), 1 / (256 * 27))
+
+
+def test_the_scoreboard_scores_each_window_apart(small):
+    board, block = Scoreboard("lab", Simulation(replace(small.scenario, window=4))), small.block(0)
+    for index in range(4, 14):
+        lost = int(index < 7)
+        found = {"active": block.active[lost:], "channels": 1.1 * block.channels[lost:], "responses": None}
+        board.add(block, SimpleNamespace(index=index, **found))
+    windows = board.report()["windows"]
+    assert [(one["index"], one["blocks"], one["misses"]) for one in windows] == [(1, 4, 3), (2, 4, 0), (3, 2, 0)]
+    assert windows[1]["nmse_db"] == pytest.approx(-20)

@@ -40,7 +40,10 @@ def demo(
     watch: Annotated[bool, Option("--watch", help="Keep traffic running for the live page, until Ctrl-C.")] = False,
     as_json: flags.Json = False,
 ) -> None:
-    """Start a service, stream simulated devices to it, show the score and the packets delivered, and stop."""
+    """Score a service of its own on simulated devices.
+
+    It starts the service, streams blocks to it, shows the score and the packets delivered, and stops.
+    """
     from juicerx.seam.inputs import checks
     from juicerx_clients.client import Client
     from juicerx_clients.evaluation.stream import stream
@@ -53,15 +56,17 @@ def demo(
     if watch:
         flags.refuse_others(context, "watch", {"scenario"})
     setting = Scenario(traffic="sporadic", **(_REALISTIC if realistic else {}))
-    simulation = Simulation(replace(setting, moving=0.03, turn_deg=20) if watch else setting)
-    with_data = Simulation(replace(setting, **USUAL_PACKET))
-    described = simulation if watch else with_data  # a cell for packets also takes blocks without them
-    known = _cold(described) if realistic else described.cell()
+    if watch:
+        setting = replace(setting, moving=0.03, turn_deg=20)
+    simulation, with_data = Simulation(setting), Simulation(replace(setting, **USUAL_PACKET))
+    known = _cold(with_data) if realistic else with_data.cell()  # a cell for packets also takes blocks without them
     count = blocks or _BLOCKS[scenario]
     reports = {}
     terminal.note("Starting a service")
-    if watch:
-        _watch(simulation, known)
+    if watch and realistic:  # packets would make a cold cell's first windows take several times as long
+        _watch(simulation, _cold(simulation))
+    elif watch:
+        _watch(with_data, known)
     with local_service() as service, Client(service.url, api_key="") as client:
         terminal.note(_describe(setting))
         for detector in ("ep",) if realistic else ("ep", "cov-admm"):
@@ -104,7 +109,7 @@ def _watch(simulation: "Simulation", known: dict[str, Any]) -> None:
         for index in itertools.count():
             block = simulation.block(index)
             try:
-                board.add(block, cell.receive(block.y, index=index, **wanted))
+                board.add(block, cell.receive(block.y, data=block.data, index=index, **wanted))
             except ServiceError as error:
                 if error.status not in _CELL_CHANGED:
                     raise

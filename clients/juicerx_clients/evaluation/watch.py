@@ -21,6 +21,7 @@ from juicerx_clients.evaluation.score import Score
 from juicerx_clients.simulator import Block, Simulation
 
 _RECENT_BLOCKS = 256  # as many as the page's raster shows
+_RECENT_WINDOWS = 64  # as many as its history shows
 
 
 class _Scored(NamedTuple):
@@ -30,7 +31,7 @@ class _Scored(NamedTuple):
 
 
 class Scoreboard:
-    """How the cell of this name did on its last blocks. One thread adds, and any may read."""
+    """How the cell of this name did on its last blocks and windows. One thread adds, and any may read."""
 
     def __init__(self, cell: str, simulation: Simulation) -> None:
         self._cell = cell
@@ -38,11 +39,16 @@ class Scoreboard:
         self._window = 0
         self._oracle = Oracle(simulation)
         self._recent: deque[_Scored] = deque(maxlen=_RECENT_BLOCKS)
+        self._open: list[_Scored] = []  # the blocks of this window
+        self._ended: deque[dict[str, Any]] = deque(maxlen=_RECENT_WINDOWS - 1)
         self._lock = threading.Lock()
 
     def add(self, truth: Block, reply: Reply) -> None:
         if (window := reply.index // self._simulation.scenario.window) != self._window:
-            self._window, self._oracle = window, Oracle(self._simulation, window)
+            self._oracle = Oracle(self._simulation, window)
+            with self._lock:
+                self._ended.append(_summary(self._open) | {"index": self._window})
+                self._window, self._open = window, []
         errors = {
             "index": reply.index,
             "misses": np.setdiff1d(truth.active, reply.active).tolist(),
@@ -53,16 +59,23 @@ class Scoreboard:
         scored.oracle.add(truth, truth.active, self._oracle.mmse(truth))
         with self._lock:
             self._recent.append(scored)
+            self._open.append(scored)
 
     def report(self) -> dict[str, Any]:
-        """A score's summary, and under "errors" the UEs that were wrong in each block that had any."""
+        """A score's summary, the "errors" of each block that had any, and a summary of each of the "windows"."""
         with self._lock:
             recent = list(self._recent)
-        return Score.pooled(block.receiver for block in recent).summary() | {
+            windows = [*self._ended, _summary(self._open) | {"index": self._window}]
+        return _summary(recent) | {
             "cell": self._cell,
-            "oracle_nmse_db": Score.pooled(block.oracle for block in recent).summary()["nmse_db"],
+            "windows": [window for window in windows if window["blocks"]],
             "errors": [errors for *_, errors in recent if errors["misses"] or errors["false_alarms"]],
         }
+
+
+def _summary(blocks: list[_Scored]) -> dict[str, Any]:
+    oracle = Score.pooled(block.oracle for block in blocks).summary()
+    return Score.pooled(block.receiver for block in blocks).summary() | {"oracle_nmse_db": oracle["nmse_db"]}
 
 
 @contextmanager

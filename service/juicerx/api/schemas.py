@@ -308,10 +308,22 @@ class RecentBlock(BaseModel):
     age_seconds: float
 
 
+class RecentWindow(BaseModel):
+    index: int
+    blocks: int = Field(description="Solved and answered, with any that came late or twice")
+    warned_blocks: int
+    packets: int = Field(description="UEs reported as active in blocks whose data were decoded")
+    delivered: int
+    stated_nmse_db: float | None = Field(
+        description="The replies' error_variance over the power of their channels; null if nobody was active"
+    )
+
+
 class Activity(BaseModel):
     process: str
     workers: int
     blocks: list[RecentBlock] = Field(description="Oldest first")
+    windows: list[RecentWindow] = Field(description="Oldest first")
 
 
 class Health(BaseModel):

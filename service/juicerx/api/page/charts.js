@@ -92,6 +92,38 @@ export function drawPackets(canvas, blocks) {
   }
 }
 
+// The ends of an axis around these values, with a round middle. Percentages start at zero.
+function span(values, unit) {
+  if (unit !== "%") {
+    const bottom = Math.floor(Math.min(...values) - 0.2);
+    return [bottom, bottom + 2 * Math.ceil((Math.max(...values) + 0.2 - bottom) / 2)];
+  }
+  const most = Math.max(...values, 0.1);
+  const decade = 10 ** Math.floor(Math.log10(most));
+  return [0, decade * ([1, 2, 4, 6].find((step) => step * decade >= most) ?? 10)];
+}
+
+// A point for each window on each line, given as { ink, values }. A null leaves a gap.
+export function drawLines(canvas, windows, lines, unit) {
+  if (!lines.length) return message(...frame(canvas, [], []), "Nothing to show yet");
+  const [bottom, top] = span(lines.flatMap(({ values }) => values.filter(Number.isFinite)), unit);
+  const across = windows.length > 1 ? [[0, `window ${windows[0]}`], [1, `window ${windows.at(-1)}`]] : [[0.5, `window ${windows[0]}`]];
+  const [pen, box] = frame(canvas, across, [0, 0.5, 1].map((share) => [share, `${Number((top - share * (top - bottom)).toFixed(2))}${unit}`]));
+  for (const { ink, values } of lines) {
+    Object.assign(pen, { strokeStyle: colour(ink), fillStyle: colour(ink), lineWidth: 1.5 });
+    const line = new Path2D();
+    values.forEach((value, n) => {
+      if (value === null) return;
+      const point = [box.x + ((n + 0.5) * box.w) / values.length, box.y + (box.h * (top - value)) / (top - bottom)];
+      line[Number.isFinite(values[n - 1]) ? "lineTo" : "moveTo"](...point);
+      pen.beginPath();
+      pen.arc(...point, 2.5, 0, 2 * Math.PI);
+      pen.fill();
+    });
+    pen.stroke(line);
+  }
+}
+
 // a^H R a for a half-wavelength linear array, a_m = exp(-j pi m cos(angle)), at each whole degree.
 function spectrum({ re, im }) {
   const sums = re.map(() => [0, 0]);

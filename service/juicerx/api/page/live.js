@@ -1,12 +1,12 @@
-// Polls the service twice per second while the tab is visible. All text goes in through textContent.
+// Polls the service twice per second while the tab is visible.
 import { drawLevels, drawPackets, drawRaster, drawSpectrum } from "./charts.js";
+import { showHistory } from "./history.js";
+import { $, element, say, withUnit } from "./text.js";
+import { showWaveform } from "./waveform.js";
 
 const POLL_MS = 500; // looks live, and costs the service little
 const RATE_SECONDS = 3; // the block rate is a mean over this long, so that it does not flicker
 
-const $ = (id) => document.getElementById(id);
-const say = (id, text) => ($(id).textContent = text);
-const element = (tag, text) => Object.assign(document.createElement(tag), { textContent: text });
 let ueAt = () => undefined;
 
 async function get(path) {
@@ -91,7 +91,7 @@ function showScores(scores) {
   say("false-alarms", scores.false_alarms);
   say("false-alarms-note", `${rate(scores.false_alarm_rate)} per silent UE and block`);
   say("nmse", scores.nmse_db?.toFixed(2) ?? "–");
-  say("nmse-note", `Oracle MMSE has ${scores.oracle_nmse_db?.toFixed(2) ?? "–"}`);
+  say("nmse-note", `Oracle MMSE on the pilots has ${scores.oracle_nmse_db?.toFixed(2) ?? "–"}`);
   say("scores-note", `The demo scores the last ${scores.blocks} blocks. The receiver never sees the truth.`);
 }
 
@@ -105,14 +105,6 @@ function showUe(ue) {
   if (!ue?.covariance) return say("age", ue ? "It has no covariance of its own until one is given or learned." : "");
   const origin = { given: "Given", samples: `From ${ue.samples} training samples`, learned: `Learned from ${ue.samples} blocks` }[ue.source];
   say("age", `${origin}, ${age(ue)}. ${direction(peak)}, on a half-wavelength linear array.`);
-}
-
-// To three digits, with the SI prefix that leaves one to three before the point.
-function withUnit(value, unit) {
-  const rounded = Number(value.toPrecision(3));
-  const prefixes = unit === "s" ? [[1, ""], [1e-3, "m"], [1e-6, "µ"], [1e-9, "n"]] : [[1e6, "M"], [1e3, "k"], [1, ""]];
-  const [size, prefix] = prefixes.find(([least]) => Math.abs(rounded) >= least) ?? prefixes.at(-1);
-  return `${Number((rounded / size).toFixed(2))} ${prefix}${unit}`;
 }
 
 function showTiming(cell, ue) {
@@ -162,6 +154,8 @@ async function refresh() {
   show("live");
   showScores(scores);
   showTraffic(cell, activity, scores?.errors);
+  showWaveform(cell, activity.blocks);
+  showHistory(activity.windows, scores);
   showPackets(cell, activity.blocks);
   showUe(ue);
   showTiming(cell, ue);

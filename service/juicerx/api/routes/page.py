@@ -29,12 +29,13 @@ async def page() -> Response:
 
 @router.get("/v1/cells/{cell}/activity", tags=["Cells"], **described(schemas.Activity))
 async def recent_blocks(request: Request) -> Response:
-    """The cell's last blocks, as far as this one process answered them."""
+    """The cell's last blocks and windows, as far as this one process answered them."""
     service = service_of(request)
     snapshot = await service.snapshot_of(cell_name(request))
     activity = {
         "process": f"{os.getpid()} on {socket.gethostname()}",
         "workers": service.settings.workers,
         "blocks": service.activity.recent(snapshot.cell_id),
+        "windows": service.activity.windows(snapshot.cell_id),
     }
     return respond(request, activity)
