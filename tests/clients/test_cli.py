@@ -25,6 +25,13 @@ def test_every_command_takes_h_for_help(juicerx):
         assert juicerx(*command, "-h").startswith(" ".join(["Usage: juicerx", *command]))
 
 
+def test_no_summary_of_a_command_is_cut_short(juicerx, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    summaries = juicerx("--help").partition("Commands:\n")[2].splitlines()
+    assert len(summaries) == len(app.registered_commands)
+    assert [summary for summary in summaries if summary.endswith("...")] == []
+
+
 def test_demo_scores_both_detectors_on_the_same_traffic(juicerx):
     reports = json.loads(juicerx("demo", "--blocks", 30, "--json"))
     assert reports["ep"]["transmissions"] == reports["cov-admm"]["transmissions"] > 200

@@ -14,7 +14,7 @@ def bench(
     seconds: Annotated[float, Option(min=0.01, max=600, help="Spent on each measurement.")] = 1,
     as_json: flags.Json = False,
 ) -> None:
-    """Time the detectors, the estimator and the service, beside baselines from the same run."""
+    """Time the detectors, the estimator and the service. Baselines are timed in the same run."""
     from juicerx.seam.inputs import checks
     from juicerx.seam.solver import one_blas_thread
     from juicerx_clients.bench import offsets, serving, solving, streaming, traffic
