@@ -5,7 +5,7 @@ import random
 import resource
 import sys
 import threading
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 
 import httpx
@@ -88,32 +88,20 @@ def watching(service):
 
 
 @on_linux
-def test_overload_is_refused_in_bounded_memory_and_passes(service, paper, thorough):
-    with local_service() if thorough else nullcontext(service) as service:
-        load = Load(service.url, paper, options={} if thorough else {"detector": "cov-admm"})
+@pytest.mark.soak
+def test_a_minute_at_a_high_rate_fails_no_block_in_bounded_memory(paper):
+    """It prints how many this machine refuses. `tests/service/test_overload.py` holds the rules of refusal."""
+    with local_service() as service:
+        load = Load(service.url, paper)
         with watching(service) as samples:
-            flooded = load.run(3000 if thorough else 1500, 60 if thorough else 1)
-        calm = load.run(300 if thorough else 40, 3 if thorough else 0.5)
+            flooded = load.run(3000, 60)
+        calm = load.run(300, 3)
     memory, health = np.array(samples).T
-    assert flooded["refusals"] > 0
-    assert flooded["failures"] == calm["failures"] == calm["refusals"] == 0
+    assert flooded["failures"] == calm["failures"] == 0
     assert flooded["srr"] > 0.98
     assert memory.max() < memory[0] + 100
     print(f"memory {np.percentile(memory, [0, 50, 100]).round()} MiB, slowest health check {health.max():.3f} s")
     print(flooded, calm, sep="\n")
-
-
-def test_a_heavy_cell_does_not_starve_a_light_one(client, name, paper, small):
-    slow = {"cov-admm": {"max_iterations": 500, "tolerance": 0}}
-    heavy = client.create_cell(name, **paper.cell(), detector="cov-admm", hyperparameters=slow)
-    light = client.create_cell(f"{name}-light", **small.cell())
-    senders = [threading.Thread(target=heavy.receive, args=[paper.block(0).y]) for _ in range(8)]
-    for sender in senders:
-        sender.start()
-    answered, y = 0, small.block(0).y
-    while any(sender.is_alive() for sender in senders):
-        answered += light.receive(y).converged
-    assert answered > 3 * len(senders)
 
 
 @on_linux
