@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from juicerx.errors import InvalidInput
-from juicerx.phy.detection import admm, coordinate, ep, f_adm
+from juicerx.phy.detection import admm, amp, coordinate, ep, f_adm
 from juicerx.phy.detection.result import Detector
 from juicerx.phy.model import checks
 
@@ -17,6 +17,7 @@ DETECTORS: dict[str, Detector] = {
     "f-adm": f_adm.detect,
     "sparrow": coordinate.sparrow,
     "covariance-ml": coordinate.covariance_ml,
+    "amp": amp.detect,
 }
 
 WITH_OFFSETS = "ep", "covariance-ml"  # those that can run in a cell with delays or frequency offsets
@@ -25,6 +26,7 @@ MOST_ITERATIONS = 10_000
 _USUAL_RANGE = 1e-9, 1e6  # a positive number of moderate size, for any hyperparameter that is not listed below
 _RANGES = {
     "damping": (0.01, 1),
+    "margin": (1, 10),
     "dual_step": (0.01, 1),
     "beta2": (0, 1e6),
     "tolerance": (0, 1e6),
