@@ -138,6 +138,6 @@ def test_raising_the_level_trades_false_alarms_for_misses():
 def test_the_paper_command_writes_every_curve(tmp_path):
     run = juicerx("evaluate", "--paper", "--trials", 1, "--workers", 1, "--output", tmp_path, "--json")
     rows = json.loads(run.stdout)
-    assert len({row["curve"] for row in rows}) == 11
+    assert len({row["curve"] for row in rows}) == 12
     assert len((tmp_path / "paper.csv").read_text().splitlines()) == len(rows) + 1
     assert (tmp_path / "paper.png").read_bytes().startswith(b"\x89PNG")

@@ -5,7 +5,7 @@ from typer import Context, Option
 
 from juicerx import InvalidInput
 from juicerx_clients import terminal
-from juicerx_clients.cli import flags
+from juicerx_clients.cli import flags, own
 
 _VALUES = {
     "snr-db": "2,5,8,11,14,17",
@@ -28,7 +28,7 @@ _VALUES = {
 # Packets get through where pilots alone no longer do.
 _PACKET_VALUES = _VALUES | {"snr-db": "3,4,5,6,7,8,10,12,14", "active": "5,10,15,20,24,28,32,36,40"}
 _CYCLES = (0, 0.125, 0.25, 0.5, 1)  # over the pilot: the default frequency offsets for consecutive samples
-_DETECTORS = "ep,cov-admm+mmse,irw-admm,admm,covariance-ml,oracle-mmse,genie"
+_DETECTORS = "ep,cov-admm+mmse,irw-admm,admm,covariance-ml,amp,oracle-mmse,genie"
 _DETECTORS_WITH_OFFSETS = "ep,covariance-ml+mmse,oracle-mmse,genie"
 _RECEIVERS = "apart,joint,genie"
 
@@ -58,6 +58,9 @@ def evaluate(
     traffic: flags.Traffic = "fixed",
     snr_db: flags.Snr = 13,
     spread_deg: flags.Spread = 10,
+    channels: own.Channels = None,
+    channel_axes: own.ChannelAxes = None,
+    pilots: own.Pilots = None,
     neighbours: flags.Neighbours = 0,
     neighbour_db: flags.NeighbourDb = -10,
     chain_spread_db: flags.ChainSpread = 0,
@@ -79,7 +82,7 @@ def evaluate(
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:
-    """Compare detectors on the same seeded blocks, and write a figure and a table."""
+    """Compare detectors on the same blocks, in a figure and a table."""
     from juicerx.seam.inputs import checks
     from juicerx_clients import evaluation
     from juicerx_clients.evaluation.paper import reproduce
@@ -98,10 +101,13 @@ def evaluate(
     axis = name.replace("-", "_")
     changes = {field: usual for field, usual in USUAL_PACKET.items() if packets and context.params[field] is None}
     changes["waveform"] = "ofdm" if axis in OFFSETS and waveform == "flat" else waveform
-    scenario = flags.scenario_of(context, **changes)
+    brought = own.read_own(context, channels, channel_axes, pilots)
+    scenario = flags.scenario_of(context, axis, **changes | brought.sizes)
     points = flags.numbers("--values", values or (_PACKET_VALUES if packets else _VALUES)[name])
     if not values and axis == "max_frequency_offset" and waveform == "samples":
-        points = [cycles * sample_rate / pilot_length for cycles in _CYCLES]
+        points = [cycles * sample_rate / scenario.pilot_length for cycles in _CYCLES]
+    if not values and (most := brought.sizes.get("ues" if axis == "active" else axis)):
+        points = sorted({min(point, most) for point in points})
     if name == "tradeoff" and points:
         raise InvalidInput("--values", "got values for the tradeoff; expected none")
     if packets:
@@ -112,6 +118,8 @@ def evaluate(
             detectors = _DETECTORS_WITH_OFFSETS if scenario.offsets or axis in OFFSETS else _DETECTORS
         curves = [curve_name(curve.strip()) for curve in detectors.split(",")]
     run: dict[str, Any] = {"trials": trials, "workers": workers, "progress": True}
+    if not paper:
+        run |= {"scenario": scenario, "channels": brought.channels, "pilots": brought.pilots}
     output.mkdir(parents=True, exist_ok=True)
     flags.prepare_kernels()  # once here, and not in every worker
 
@@ -121,13 +129,11 @@ def evaluate(
     else:
         if packets:
             name = f"packets-{name}"
-            results = evaluation.packet_sweep(axis, points, curves, scenario=scenario, **run)
+            results = evaluation.packet_sweep(axis, points, curves, **run)
         elif name == "tradeoff":
-            results = evaluation.tradeoff(
-                [curve for curve in curves if not curve.startswith("oracle-")], scenario=scenario, **run
-            )
+            results = evaluation.tradeoff([curve for curve in curves if not curve.startswith("oracle-")], **run)
         else:
-            results = evaluation.sweep(axis, points, curves, scenario=scenario, **run)
+            results = evaluation.sweep(axis, points, curves, **run)
         results.save(output / name)
         rows = results.rows
     if as_json:

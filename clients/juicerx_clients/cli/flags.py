@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Context, Option
 
 from juicerx import InvalidInput
+from juicerx_clients import terminal
 
 if TYPE_CHECKING:
     from juicerx_clients.simulator import Scenario
@@ -14,11 +15,14 @@ if TYPE_CHECKING:
 LOCAL = "http://127.0.0.1:8000"
 PICTURES = (".png", ".svg", ".pdf")
 _ONLY_FOR = {"subcarrier_spacing": "ofdm", "pilot_symbols": "ofdm", "sample_rate": "samples"}  # flags, and waveforms
+# Flags that only qualify others, of which one must be on.
+_NEEDS = {"turn_deg": ("moving",), "interference_db": ("interferers", "tones"), "neighbour_db": ("neighbours",)}
+_BETWEEN_WINDOWS = ("moving", "churn", "timing_jumps")
 
 Url = Annotated[str, Option(envvar="JUICERX_URL", help="The service.")]
 Json = Annotated[bool, Option("--json", help="Print the report as JSON.")]
 Blocks = Annotated[int, Option(min=1, help="How many coherence blocks.")]
-Detector = Annotated[str, Option(help="ep, cov-admm, irw-admm, admm, f-adm, sparrow or covariance-ml.")]
+Detector = Annotated[str, Option(help="ep, cov-admm, irw-admm, admm, f-adm, sparrow, covariance-ml or amp.")]
 Estimator = Annotated[str, Option(help="mmse, ls, or detector for the detector's own estimate.")]
 Learn = Annotated[bool, Option(help="Let the cell update its covariances.")]
 Window = Annotated[int, Option(help="tau_s, in blocks.")]
@@ -56,7 +60,7 @@ DataAmplitude = Annotated[float | None, Option(help="The rms of a data symbol, i
 Seed = Annotated[int, Option(help="The same seed gives the same cell and traffic.")]
 
 
-def scenario_of(context: Context, **changes: Any) -> "Scenario":
+def scenario_of(context: Context, swept: str | None = None, **changes: Any) -> "Scenario":
     """The scenario that the command's flags describe, which bear its fields' names, but for these `changes`."""
     from juicerx_clients.simulator import Scenario
 
@@ -66,7 +70,24 @@ def scenario_of(context: Context, **changes: Any) -> "Scenario":
         if scenario.waveform != waveform and getattr(scenario, name) != getattr(Scenario, name):
             got = f"it with the waveform {scenario.waveform}, which does not use it"
             raise InvalidInput(named(name), f"got {got}; expected --waveform {waveform}")
+    for name in typed(context):
+        if reason := _why_idle(name, context.params, swept):
+            terminal.note(f"{named(name)} has no effect {reason}.")
     return scenario
+
+
+def _why_idle(name: str, given: dict[str, Any], swept: str | None) -> str | None:
+    if name == swept:
+        return "in a sweep over it; --values sets its points, and --sweep names another quantity"
+    if name in _BETWEEN_WINDOWS and given[name] and given["blocks"] <= given["window"]:
+        return f"before the first window ends; give more --blocks than the --window of {given['window']}"
+    if name == "spread_deg" and given.get("channels"):
+        others = given.get("neighbours") or given.get("interferers") or swept in ("neighbours", "neighbour_db")
+        return None if others else "on replayed --channels"
+    needed = _NEEDS.get(name, ())
+    if needed and not any(given.get(other) or other == swept for other in needed):
+        return f"without {' or '.join(map(named, needed))}"
+    return None
 
 
 def named(parameter: str) -> str:

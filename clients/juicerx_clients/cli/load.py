@@ -43,7 +43,10 @@ def load(
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:
-    """Load a service at a fixed block rate, timing each block from when it should have left."""
+    """Load a service at a fixed block rate, and time its replies.
+
+    Each block is timed from when it should have left.
+    """
     from juicerx.seam.inputs import checks
     from juicerx.seam.solver import one_blas_thread
     from juicerx_clients.load.runs import Load

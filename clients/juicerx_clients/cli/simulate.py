@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from typer import Context, Option
 
 from juicerx_clients import terminal
-from juicerx_clients.cli import flags
+from juicerx_clients.cli import flags, own
 
 
 def simulate(
@@ -22,7 +22,9 @@ def simulate(
     traffic: flags.Traffic = "fixed",
     snr_db: flags.Snr = 13,
     spread_deg: flags.Spread = 10,
-    channels: Annotated[Path | None, Option(help="Replay this file's UEs x snapshots x antennas.")] = None,
+    channels: own.Channels = None,
+    channel_axes: own.ChannelAxes = None,
+    pilots: own.Pilots = None,
     window: flags.Window = 1000,
     learn: flags.Learn = True,
     deadline_ms: flags.Deadline = None,
@@ -59,13 +61,13 @@ def simulate(
     seed: flags.Seed = 0,
     as_json: flags.Json = False,
 ) -> None:
-    """Stream simulated devices to a service, and score it against the truth."""
+    """Send simulated traffic to a service, and score its replies."""
     from juicerx_clients.client import Client, temporary_cell
     from juicerx_clients.evaluation.stream import stream as send
-    from juicerx_clients.recordings.channels import read_channels
     from juicerx_clients.simulator import Simulation
 
-    simulation = Simulation(flags.scenario_of(context), read_channels(channels) if channels else None)
+    brought = own.read_own(context, channels, channel_axes, pilots)
+    simulation = Simulation(flags.scenario_of(context, **brought.sizes), brought.channels, brought.pilots)
     known: dict[str, Any] = simulation.cell() | {"learn": learn, "detector": detector, "estimator": estimator}
     if deadline_ms is not None:
         known["deadline_ms"] = deadline_ms

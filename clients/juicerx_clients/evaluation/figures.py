@@ -21,6 +21,7 @@ _LOOKS: dict[str, dict[str, Any]] = {
     "sparrow": {"color": "#e377c2", "marker": "+", "linestyle": ":", "markersize": 7},
     "covariance-ml": {"color": "#9467bd", "marker": "p"},
     "covariance-ml+mmse": {"color": "#5e3c99", "marker": "h"},
+    "amp": {"color": "#e6ab02", "marker": ">"},
     "oracle-ls": {"color": "#7f7f7f", "linestyle": "--"},
     "oracle-mmse": {"color": "black", "linestyle": "--", "zorder": 4},
     "genie": {"color": "black", "linestyle": ":", "zorder": 4},

@@ -6,10 +6,11 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from juicerx import InvalidInput, Receiver
 from juicerx.seam.inputs import checks
-from juicerx.seam.solver import Hyperparameters, check_hyperparameters, one_blas_thread
+from juicerx.seam.solver import Hyperparameters
 from juicerx_clients.evaluation.intervals import rate_interval
 from juicerx_clients.evaluation.links import Links
 from juicerx_clients.evaluation.packet_score import PacketCount, data_summary
@@ -28,6 +29,8 @@ def packet_sweep(
     receivers: Sequence[str] = RECEIVERS,
     *,
     scenario: Scenario | None = None,
+    channels: ArrayLike | None = None,
+    pilots: ArrayLike | None = None,
     trials: int = 200,
     hyperparameters: Hyperparameters | None = None,
     workers: int = -1,
@@ -48,7 +51,7 @@ def packet_sweep(
         scenario = replace(scenario, **USUAL_PACKET)
     if not scenario.payload_bits:
         raise InvalidInput("payload_bits", "got none, so the data have no code; expected the bits of a packet")
-    points = Point(scenario, check_hyperparameters(hyperparameters or {})).along(axis, values)
+    points = Point.of(scenario, hyperparameters, channels, pilots).along(axis, values)
     found = run_cells(points, partial(_run_cell, names=names), trials, workers, axis if progress else None)
     rows = [
         {"curve": curve, axis: value} | _summary(cells)
@@ -66,13 +69,11 @@ def _summary(cells: list[list[PacketCount]]) -> dict[str, Any]:
 
 
 def _run_cell(
-    scenario: Scenario, blocks: int, names: Sequence[str], hyperparameters: Hyperparameters
+    simulation: Simulation, blocks: int, names: Sequence[str], hyperparameters: Hyperparameters
 ) -> dict[str, list[PacketCount]]:
-    with one_blas_thread:
-        simulation = Simulation(scenario)
-        receivers = _Receivers(simulation, hyperparameters)
-        made = [simulation.block(index) for index in range(blocks)]
-        return {name: [receivers.count(name, block) for block in made] for name in names}
+    receivers = _Receivers(simulation, hyperparameters)
+    made = [simulation.block(index) for index in range(blocks)]
+    return {name: [receivers.count(name, block) for block in made] for name in names}
 
 
 class _Receivers:

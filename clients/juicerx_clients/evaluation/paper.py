@@ -20,6 +20,7 @@ CURVES = [
     "f-adm",
     "sparrow",
     "covariance-ml",
+    "amp",
     "oracle-ls",
     "oracle-mmse",
 ]

@@ -1,19 +1,21 @@
 """Sweeps over a scenario, with confidence intervals."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from juicerx import InvalidInput
 from juicerx.seam.inputs import checks
-from juicerx.seam.solver import DETECTOR_NAMES, WITH_OFFSETS, Hyperparameters, check_hyperparameters
-from juicerx_clients.evaluation.intervals import rate_interval, summary_with_intervals
-from juicerx_clients.evaluation.points import AXES, Point, run_cells
-from juicerx_clients.evaluation.trials import LEVELS, Method, Outcome, curve_name, run_cell
+from juicerx.seam.solver import DETECTOR_NAMES, WITH_OFFSETS, Hyperparameters
+from juicerx_clients.evaluation.intervals import summary_with_intervals
+from juicerx_clients.evaluation.points import AXES, Point, T, run_cells
+from juicerx_clients.evaluation.thresholds import LEVELS, error_rows, thresholds_for
+from juicerx_clients.evaluation.trials import Method, curve_name, score_cell, tally_cell
 from juicerx_clients.evaluation.user_detectors import UserDetector
 from juicerx_clients.simulator import Scenario
 from juicerx_clients.tables import write_csv
@@ -43,6 +45,8 @@ def sweep(
     detectors: Detectors,
     *,
     scenario: Scenario | None = None,
+    channels: ArrayLike | None = None,
+    pilots: ArrayLike | None = None,
     trials: int = 200,
     hyperparameters: Hyperparameters | None = None,
     workers: int = -1,
@@ -55,17 +59,19 @@ def sweep(
                that has no neighbours is given 30. With one of the three offsets, a flat one is put on an OFDM grid.
     detectors: names such as "ep", "cov-admm+mmse", "oracle-ls" and "genie", or a mapping from labels to names and
                to your own functions `f(y, pilots, covariances, noise_variance)`. One returns the active UEs' ids, or
-               a boolean or a confidence for every UE. It may return a pair, with its N x M estimate second;
-               otherwise it is given the joint MMSE estimate. On an OFDM grid an estimate is N x pilot_length x M.
+               a boolean or a confidence for every UE. It may return a pair, with its K x M or N x M estimate second;
+               otherwise it is given the joint MMSE estimate. An N x M estimate alone reports its rows that are not
+               zero. On an OFDM grid, each UE's estimate is pilot_length x M.
+    channels, pilots: your own, as `Simulation` takes them. A sweep over ues or antennas takes the first of them.
     workers:   joblib's n_jobs. It does not affect the result.
     """
     axis, values = checks.choice("axis", axis, AXES), list(values)
-    points = Point(scenario or Scenario(), check_hyperparameters(hyperparameters or {})).along(axis, values)
-    found = _run(points, detectors, trials, workers, axis if progress else None)
+    points = Point.of(scenario, hyperparameters, channels, pilots).along(axis, values)
+    found = _run(score_cell, points, _methods(detectors), trials, workers, axis if progress else None)
     rows = [
-        {"curve": curve, axis: value} | summary_with_intervals([outcome.score for outcome in outcomes])
+        {"curve": curve, axis: value} | summary_with_intervals(scores)
         for value, by_curve in zip(np.asarray(values).tolist(), found, strict=True)
-        for curve, outcomes in by_curve.items()
+        for curve, scores in by_curve.items()
     ]
     return Results(axis, rows)
 
@@ -74,42 +80,37 @@ def tradeoff(
     detectors: Detectors,
     *,
     scenario: Scenario | None = None,
+    channels: ArrayLike | None = None,
+    pilots: ArrayLike | None = None,
     trials: int = 200,
     hyperparameters: Hyperparameters | None = None,
     workers: int = -1,
     progress: bool = False,
 ) -> Results:
-    """Misses against false alarms as `min_confidence` varies. The arguments are those of `sweep`."""
-    scenario = scenario or Scenario()
-    point = Point(scenario, check_hyperparameters(hyperparameters or {}))
-    (by_curve,) = _run([point], detectors, trials, workers, "tradeoff" if progress else None)
-    rows = []
-    for curve, outcomes in by_curve.items():
-        transmissions = [outcome.score.transmissions for outcome in outcomes]
-        silences = [sum(block.silences or 0 for block in outcome.score.blocks) for outcome in outcomes]
-        misses = np.transpose([outcome.misses for outcome in outcomes]).tolist()  # by level, and then by cell
-        false_alarms = np.transpose([outcome.false_alarms for outcome in outcomes]).tolist()
-        rows += [
-            {
-                "curve": curve,
-                "min_confidence": level,
-                "misses": sum(missed),
-                "false_alarms": sum(raised),
-                "miss_rate": sum(missed) / max(sum(transmissions), 1),
-                "false_alarm_rate": sum(raised) / max(sum(silences), 1),
-                **rate_interval("miss_rate", missed, transmissions),
-                **rate_interval("false_alarm_rate", raised, silences),
-            }
-            for level, missed, raised in zip(LEVELS.tolist(), misses, false_alarms, strict=True)
-        ]
+    """Misses against false alarms as `min_confidence` varies. The arguments are those of `sweep`.
+
+    Your own function may also return any real statistic for every UE, higher for the likelier. Its thresholds are
+    chosen from the values that it took, and are listed under `min_confidence`.
+    """
+    point, methods = Point.of(scenario, hyperparameters, channels, pilots), _methods(detectors)
+    (by_curve,) = _run(tally_cell, [point], methods, trials, workers, "tradeoff" if progress else None)
+    rows = [
+        {"curve": curve} | row
+        for curve, cells in by_curve.items()
+        for row in error_rows(cells, thresholds_for(cells) if callable(methods[curve].detector) else LEVELS)
+    ]
     return Results("min_confidence", rows)
 
 
 def _run(
-    points: list[Point], detectors: Detectors, trials: int, workers: int, label: str | None
-) -> Iterator[dict[str, list[Outcome]]]:
+    run: Callable[..., dict[str, T]],
+    points: list[Point],
+    methods: dict[str, Method],
+    trials: int,
+    workers: int,
+    label: str | None,
+) -> Iterator[dict[str, list[T]]]:
     """For each point, each curve's outcome in each cell."""
-    methods = _methods(detectors)
     if not methods or not points:
         raise InvalidInput("values" if methods else "detectors", "got none; expected at least one")
     if any(point.scenario.offsets for point in points):
@@ -117,7 +118,7 @@ def _run(
     for point in points:
         if point.scenario.data_length:
             raise InvalidInput("scenario", "got one with data, which detectors do not use; expected it in packet_sweep")
-    return run_cells(points, partial(run_cell, methods=methods), trials, workers, label)
+    return run_cells(points, partial(run, methods=methods), trials, workers, label)
 
 
 def _check_for_offsets(methods: Iterable[Method]) -> None:

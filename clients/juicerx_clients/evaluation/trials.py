@@ -1,21 +1,19 @@
 """Run every curve's method on the blocks of one simulated cell. This is the unit of work that joblib hands out."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from juicerx import Reception
 from juicerx.seam.inputs import checks
-from juicerx.seam.solver import DETECTOR_NAMES, Decision, Hyperparameters, Solver, one_blas_thread
+from juicerx.seam.solver import DETECTOR_NAMES, Decision, Hyperparameters, Solver
 from juicerx_clients.evaluation.oracles import Oracle, OracleDecision
 from juicerx_clients.evaluation.score import Score
+from juicerx_clients.evaluation.thresholds import Tallies, Tally, rounded_to_levels
 from juicerx_clients.evaluation.user_detectors import OwnEstimate, UserDetector, UserDetectorRunner
-from juicerx_clients.simulator import Block, Scenario, Simulation
+from juicerx_clients.simulator import Block, Simulation
 
 ORACLES = {"oracle-ls": "ls", "oracle-mmse": "mmse", "genie": "mmse"}  # each with its estimator
-# Confidence levels for misses against false alarms, in steps of 0.5 in log-odds.
-LEVELS = 1 / (1 + np.exp(-np.linspace(-10, 14, 49)))
 
 _AnyDecision = Decision | OracleDecision | OwnEstimate
 
@@ -43,39 +41,34 @@ class Method:
         return cls(name, estimator or ORACLES.get(name, "detector"))
 
 
-@dataclass
-class Outcome:
-    """How one method did in one cell. The arrays count errors at each of `LEVELS`."""
-
-    score: Score = field(default_factory=Score)
-    misses: np.ndarray = field(default_factory=lambda: np.zeros(len(LEVELS), int))
-    false_alarms: np.ndarray = field(default_factory=lambda: np.zeros(len(LEVELS), int))
-
-    def add(self, truth: Block, confidence: np.ndarray, found: Reception) -> None:
-        self.score.add_answer(truth, found)
-        reported = confidence[:, None] > LEVELS
-        hits = reported[truth.active].sum(axis=0)
-        self.misses += len(truth.active) - hits
-        self.false_alarms += reported.sum(axis=0) - hits
-
-
-def run_cell(
-    scenario: Scenario, blocks: int, methods: Mapping[str, Method], hyperparameters: Hyperparameters
-) -> dict[str, Outcome]:
+def score_cell(
+    simulation: Simulation, blocks: int, methods: Mapping[str, Method], hyperparameters: Hyperparameters
+) -> dict[str, Score]:
     """Methods that differ only in their estimator share one detection per block."""
-    outcomes = {label: Outcome() for label in methods}
-    with one_blas_thread:
-        simulation = Simulation(scenario)
-        detectors = _CellDetectors(simulation, hyperparameters)
-        for block in map(simulation.block, range(blocks)):
-            decisions: dict[str | UserDetector, _AnyDecision] = {}
-            for label, method in methods.items():
-                if method.detector not in decisions:
-                    decisions[method.detector] = detectors.detect(label, method.detector, block)
-                decision = decisions[method.detector]
-                found = decision.answer(method.estimator, responses=scenario.waveform == "ofdm")
-                outcomes[label].add(block, decision.confidence, found)
-    return outcomes
+    scores = {label: Score() for label in methods}
+    detectors = _CellDetectors(simulation, hyperparameters)
+    for block in map(simulation.block, range(blocks)):
+        decisions: dict[str | UserDetector, _AnyDecision] = {}
+        for label, method in methods.items():
+            if method.detector not in decisions:
+                decisions[method.detector] = detectors.detect(label, method.detector, block)
+            found = decisions[method.detector].answer(method.estimator, simulation.scenario.waveform == "ofdm")
+            scores[label].add_answer(block, found)
+    return scores
+
+
+def tally_cell(
+    simulation: Simulation, blocks: int, methods: Mapping[str, Method], hyperparameters: Hyperparameters
+) -> dict[str, Tallies]:
+    """The values that each method's statistic took. No channel is estimated."""
+    detectors = _CellDetectors(simulation, hyperparameters)
+    made = [simulation.block(index) for index in range(blocks)]
+    sent = np.array([np.isin(range(simulation.scenario.ues), block.active) for block in made])
+    tallies = {}
+    for label, method in methods.items():
+        values = np.array([detectors.statistic(label, method.detector, block) for block in made])
+        tallies[label] = Tallies(Tally.of(values[sent]), Tally.of(values[~sent]))
+    return tallies
 
 
 class _CellDetectors:
@@ -87,6 +80,7 @@ class _CellDetectors:
         self._solver = Solver(
             pilots=simulation.pilots,
             covariances=simulation.covariances,
+            covariance_samples=simulation.cell().get("covariance_samples"),
             powers=simulation.powers,
             noise_covariance=simulation.true_noise_covariance(),
             **simulation.rows.stated(),
@@ -102,3 +96,8 @@ class _CellDetectors:
         if detector in ORACLES:
             return self._oracle.told(block)
         return self._solver.detect(block.y, detector, self._hyperparameters)
+
+    def statistic(self, label: str, detector: str | UserDetector, block: Block) -> np.ndarray:
+        if callable(detector):
+            return self._users.answer(label, detector, block.y).statistic()
+        return rounded_to_levels(self.detect(label, detector, block).confidence)

@@ -1,4 +1,4 @@
-"""Call a user's own detector, and check what it returns."""
+"""Call a user's own detector."""
 
 import math
 from collections.abc import Callable
@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from juicerx import InvalidInput, Reception
+from juicerx import Reception
 from juicerx.seam.inputs import checks
 from juicerx.seam.solver import Decision, Solver
+from juicerx_clients.evaluation.user_answers import UserAnswer
 from juicerx_clients.simulator import Simulation
 
 UserDetector = Callable[[np.ndarray, np.ndarray, np.ndarray, float], Any]
@@ -44,33 +45,18 @@ class UserDetectorRunner:
         self._covariances = simulation.covariances * (simulation.powers / self._gain)[:, None, None]
         self._covariances.flags.writeable = False
 
-    def detect(self, label: str, detector: UserDetector, y: np.ndarray) -> Decision | OwnEstimate:
+    def answer(self, label: str, detector: UserDetector, y: np.ndarray) -> UserAnswer:
         """`label` names the detector in errors."""
-        ues = len(self._covariances)
         noise_variance = self._solver.noise_variance(y) / self._gain
         result = detector(y / math.sqrt(self._gain), self._pilots.copy(), self._covariances, noise_variance)
+        return UserAnswer.of(label, result, len(self._covariances))
 
-        has_estimate = isinstance(result, tuple) and len(result) == 2
-        activity, channels = result if has_estimate else (result, None)
-        confidence = _as_confidence(np.asarray(activity), ues)
-        if confidence is None:
-            expected = f"the ids of the active UEs, or {ues} booleans or confidences from 0 to 1"
-            raise InvalidInput(label, f"got {checks.show(result)} from the detector; expected {expected}")
+    def detect(self, label: str, detector: UserDetector, y: np.ndarray) -> Decision | OwnEstimate:
+        answer = self.answer(label, detector, y)
+        grid: checks.Axes = {"pilot_length": len(y)} if self._waveform == "ofdm" else {}
+        confidence, channels = answer.confidence(), answer.estimate(grid | {"antennas": y.shape[1]})
         if channels is None:
             return self._solver.accept(y, confidence)
-        grid = {"pilot_length": len(y)} if self._waveform == "ofdm" else {}
-        channels = checks.array(label, channels, {"ues": ues, **grid, "antennas": y.shape[1]})
         if self._waveform == "flat":
             return self._solver.accept(y, confidence, channels, self._gain)
         return OwnEstimate(self._solver.accept(y, confidence), channels * math.sqrt(self._gain))
-
-
-def _as_confidence(activity: np.ndarray, ues: int) -> np.ndarray | None:
-    """From ids, booleans or confidences; None if it is none of these."""
-    one_per_ue = activity.shape == (ues,)
-    are_ids = activity.dtype.kind in "iu" and not one_per_ue and np.isin(activity, range(ues)).all()
-    if are_ids or activity.size == 0:
-        return np.isin(range(ues), activity).astype(float)
-    if one_per_ue and activity.dtype.kind in "biuf" and np.all((activity >= 0) & (activity <= 1)):
-        return activity.astype(float)
-    return None

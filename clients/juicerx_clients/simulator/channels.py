@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from juicerx import InvalidInput
-from juicerx.seam.inputs import checks
 
 PATHS = 200  # per channel: enough that their sum is close to Gaussian
 _SECTOR_RAD = (np.pi / 3, 2 * np.pi / 3)
@@ -89,13 +87,12 @@ class Multipath:
 class Replayed:
     """Half of each UE's snapshots make its sample covariance. Traffic uses the other half, at random phases."""
 
-    def __init__(self, rng: np.random.Generator, snapshots: ArrayLike) -> None:
-        found = checks.array("channels", snapshots, {"ues": None, "snapshots": None, "antennas": None})
-        if found.shape[1] < 2:
+    def __init__(self, rng: np.random.Generator, snapshots: np.ndarray) -> None:
+        if snapshots.shape[1] < 2:
             raise InvalidInput(
                 "channels", "got one snapshot per UE; expected two or more, for covariances and for traffic"
             )
-        self._training, self._traffic = np.array_split(found[:, rng.permutation(found.shape[1])], 2, axis=1)
+        self._training, self._traffic = np.array_split(snapshots[:, rng.permutation(snapshots.shape[1])], 2, axis=1)
         if (empty := np.flatnonzero(~self._training.any(axis=(1, 2)))).size:
             raise InvalidInput("channels", f"got only zeros for UE {empty[0]}; expected a channel")
         self.samples = self._training.shape[1]

@@ -11,6 +11,7 @@ from juicerx import InvalidInput
 from juicerx_clients.simulator.channels import Channels, Multipath, Replayed, array_response, gaussian, qpsk
 from juicerx_clients.simulator.neighbours import Foreign, NeighbouringCell
 from juicerx_clients.simulator.offsets import DelayProfile, offsets_in
+from juicerx_clients.simulator.own import Own
 from juicerx_clients.simulator.packets import foreign_data, packets_in
 from juicerx_clients.simulator.scenario import Scenario
 from juicerx_clients.simulator.streams import Stream
@@ -40,21 +41,27 @@ class Block:
 
 
 class Simulation:
-    """`channels`, of shape (UEs, snapshots, antennas), replaces the multipath model and the scenario's N and M."""
+    """A scenario's cell, or one with your own channels and pilots, whose sizes then replace the scenario's.
 
-    def __init__(self, scenario: Scenario | None = None, channels: ArrayLike | None = None) -> None:
-        scenario = scenario or Scenario()
+    channels: UEs x snapshots x antennas, or Sionna's frequency response or `(a, tau)`, in place of the multipath model
+    pilots:   pilot_length x UEs, in place of random ones. Each is scaled to unit norm.
+    """
+
+    def __init__(
+        self, scenario: Scenario | None = None, channels: ArrayLike | None = None, pilots: ArrayLike | None = None
+    ) -> None:
+        own = Own.of(channels, pilots)
+        self.scenario = scenario = own.fitted(scenario or Scenario())
         rng = Stream.CELL.rng(scenario.seed)
         self._channels: Channels
-        if channels is None:
+        if own.channels is None:
             self._channels = Multipath.dropped(rng, scenario.ues, scenario.antennas, scenario.spread_deg)
         elif scenario.moving:
             raise InvalidInput("moving", "got moving UEs with replayed channels; expected one or the other")
         else:
-            self._channels = Replayed(rng, channels)
+            self._channels = Replayed(rng, own.channels)
         covariances = self._channels.covariances()
         ues, antennas, _ = covariances.shape
-        self.scenario = replace(scenario, ues=ues, antennas=antennas)
         self.rows = Rows.of(scenario)
         self.all_rows = Rows.with_data(scenario)
         self.delay_profile = DelayProfile.of(scenario.delay_spread)
@@ -65,7 +72,7 @@ class Simulation:
         gains = np.trace(covariances, axis1=1, axis2=2).real / antennas
         excess_db = Stream.NEAR_FAR.rng(scenario.seed).uniform(0, scenario.near_far_db, ues)
         self.powers = self._power(0) / gains * 10 ** (excess_db / 10)
-        self.pilots = qpsk(rng, scenario.pilot_length, ues)
+        self.pilots = qpsk(rng, scenario.pilot_length, ues) if own.pilots is None else own.pilots
         self._power_errors = 10 ** (scenario.power_error_db * rng.standard_normal(ues) / 10)
         directions = rng.choice([-1, 1], ues)
         moves = rng.permutation(ues) < scenario.moving * ues
