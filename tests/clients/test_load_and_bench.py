@@ -74,7 +74,7 @@ def test_the_numpy_baseline_is_the_same_receiver(paper):
 
 def test_the_bench_puts_accuracy_beside_every_time():
     rows = list(solving.detectors("paper", 0.01))
-    assert len(rows) == 9
+    assert len(rows) == 10
     assert all(row["p50_ms"] > 0 and row["srr"] > 0.7 and row["nase_db"] < -8 for row in rows)
 
 

@@ -49,7 +49,8 @@ def thresholds_for(cells: Sequence[Tallies]) -> np.ndarray:
         if len(worst_first)
     ]
     found = np.unique(np.concatenate(chosen))
-    return np.union1d(found, LEVELS) if found[0] >= 0 and found[-1] <= 1 else found[np.isfinite(found)]
+    found = found[np.isfinite(found)]
+    return np.union1d(found, LEVELS) if np.all((found >= 0) & (found <= 1)) else found
 
 
 def error_rows(cells: Sequence[Tallies], thresholds: np.ndarray) -> list[dict[str, Any]]:
