@@ -57,7 +57,7 @@ class Receiver:
     activity_rate:      the share of UEs active in a block, or (N,), each UE's probability; estimated if not given
     min_confidence:     a UE is reported above it: lower for fewer misses, higher for fewer false alarms
     window, learn:      tau_s in blocks, and whether to learn the noise and the covariances from traffic
-    detector:           "ep", "cov-admm", "irw-admm", "admm", "f-adm", "sparrow" or "covariance-ml"
+    detector:           "ep", "cov-admm", "irw-admm", "admm", "f-adm", "sparrow", "covariance-ml" or "amp"
     estimator:          "mmse", "ls", or "detector" for the detector's own estimate
     hyperparameters:    by detector, as in {"cov-admm": {"rho": 0.5}}
     deadline_ms:        once half of it has passed in a call, optional steps are left out, with a `deadline` warning

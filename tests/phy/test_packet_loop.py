@@ -183,7 +183,7 @@ def test_a_neighbour_s_data_confirm_no_false_alarm(payload_bits):
     assert false_alarms[1] <= false_alarms[0] + 2
 
 
-@pytest.mark.parametrize("detector", ["cov-admm", "irw-admm", "admm", "f-adm", "sparrow", "covariance-ml"])
+@pytest.mark.parametrize("detector", ["cov-admm", "irw-admm", "admm", "f-adm", "sparrow", "covariance-ml", "amp"])
 def test_every_detector_can_start_the_loop(detector):
     air = Air(snr_db=20)
     assert lost_and_false(run(air, Receiver(**air.cell, detector=detector), 4)) == [0, 0]
