@@ -58,7 +58,7 @@ def check(
     data_times: inputs.DataGrid = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Find out whether a cell's description fits a recording, and what would.
+    """Test whether a cell fits a recording, and find what would.
 
     The exit status is 0 if it fits, 1 if it does not, and 2 if it could not be checked.
     """
@@ -105,6 +105,8 @@ def _report(context: Context, file: Path, setup: Path | None) -> tuple["CheckRep
 
     with ExitStack() as stack:
         opened = inputs.open_cell(context, file, setup, stack, any_shape=True)
+        if opened.blocks.clock:
+            terminal.note(f"{opened.blocks.clock}.")
         y = first_whole(opened.blocks, MOST_CHECKED, terminal.note)
         with terminal.working(f"Checking {len(y)} blocks") as show:
             cell = opened.cell

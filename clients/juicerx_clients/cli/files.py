@@ -52,10 +52,23 @@ def _sent(opened: inputs.Opened, llrs: bool) -> "Sent | None":
     return Sent("bits", Waveform(data_length=cell["data_length"], modulation=cell["modulation"]).coded_bits)
 
 
+def _check_save(save: Path, output: Path, file: Path, setup: Path | None) -> None:
+    """A saved cell may be brought up to date in place."""
+    from juicerx.seam.inputs import is_saved_cell
+
+    flags.check_output("--save", save, (".npz",))
+    flags.refuse_to_replace("--save", save, file, None if setup and is_saved_cell(setup) else setup)
+    if save.resolve() == output.resolve():
+        raise InvalidInput("--save", f"got {save}, which is also the --output; expected another name")
+
+
 def detect(
     context: Context,
     file: inputs.File,
     output: Annotated[Path, Option(help="A .json, .npz, .mat or .csv file.")],
+    save: Annotated[
+        Path | None, Option(help="Write the cell, with all that it has learned, to this .npz file for --setup.")
+    ] = None,
     setup: inputs.Setup = None,
     url: inputs.Url = None,
     cell: inputs.Cell = None,
@@ -97,12 +110,14 @@ def detect(
     deadline_ms: flags.Deadline = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Run a recording, and write who was active, their channels and their packets."""
+    """Find the active UEs, channels and packets in a recording."""
     from juicerx_clients.recordings import results
     from juicerx_clients.recordings.summary import Summary
 
     flags.check_output("--output", output, results.SUFFIXES)
     flags.refuse_to_replace("--output", output, file, setup)
+    if save:
+        _check_save(save, output, file, setup)
     if (responses or scores or llrs) and output.suffix.lower() == ".csv":
         flag = flags.named(next(name for name in _EXTRAS if context.params[name]))
         raise InvalidInput(flag, "got it with a .csv output, which has no room; expected .json, .npz or .mat")
@@ -111,12 +126,16 @@ def detect(
         blocks, replies = opened.blocks, _replies(context, opened)
         summary = Summary(blocks, opened.recording.truth(blocks, _sent(opened, llrs)))
         results.write_replies(output, summary.counted(terminal.progress(replies, "Detecting", blocks.count)))
+        if save:
+            opened.cell.save(save)
     if as_json:
         terminal.print_json(summary.as_document())
     else:
         print(f"{blocks.count} blocks and {summary.detections} detections written to {output}")
         for line in summary.remarks():
             print(line)
+        if save:
+            print(f"The cell is saved in {save}. Go on from it with: {shlex.join(['--setup', str(save)])}")
     if summary.calls_for_a_check:
         command = shlex.join(["juicerx", "check", str(file), *inputs.typed_input_flags(context)])
         say = terminal.note if as_json else print

@@ -27,7 +27,10 @@ Setup = Annotated[
 Url = Annotated[str | None, Option(help="Run on this service, and not in this process.")]
 Cell = Annotated[str | None, Option(help="Use this cell of the service, as it is.")]
 Datatype = Annotated[str | None, Option(help="Of a raw file: cf32, sc16, cu8 and so on.")]
-Offset = Annotated[int | None, Option(min=0, help="The first block's first sample, in a continuous capture.")]
+Offset = Annotated[
+    str | None,
+    Option(help="The first block's first sample in a capture, or auto to find it and follow the clock.", metavar="N|auto"),
+]
 Period = Annotated[int | None, Option(help="Samples from one block to the next.")]
 Label = Annotated[str | None, Option(help="Take the SigMF annotations with this label.")]
 Name = Annotated[str | None, Option(help="The variable's name, if it is not a usual one.", metavar="NAME")]
@@ -49,7 +52,7 @@ ScramblingId = Annotated[int | None, Option(help="It sets the packets' scramblin
 DataGrid = Annotated[str | None, Option(help="Of each data row of an OFDM grid, with commas between.")]
 _CELL_FLAGS = ("detector", "estimator", "learn", "window", "min_confidence", "deadline_ms")
 _BLOCK_FLAGS = ("y_name", "data_name", "layout", "datatype", "offset", "period", "label")
-_RUN_FLAGS = ("file", "output", "url", "responses", "scores", "llrs", "as_json")
+_RUN_FLAGS = ("file", "output", "save", "url", "responses", "scores", "llrs", "as_json")
 
 
 class Opened(NamedTuple):
@@ -68,7 +71,19 @@ def open_recording(
     for name in "frequencies", "times", "data_frequencies", "data_times":
         if given[name] is not None:
             given[name] = flags.numbers(flags.named(name), given[name])
+    given["offset"] = _offset(given.get("offset"))
     return Recording(file, setup, Hints(**given), stack, note=terminal.note, any_shape=any_shape)
+
+
+def _offset(text: str | None) -> int | str | None:
+    from juicerx_clients.recordings.clock import AUTO
+
+    if text is None or text.lower() == AUTO:
+        return text and AUTO
+    with suppress(ValueError):
+        if (sample := int(text)) >= 0:
+            return sample
+    raise InvalidInput("--offset", f"got {text!r}; expected a whole number of samples from 0, or {AUTO}")
 
 
 def fields_of(context: Context, recording: "Recording") -> dict[str, Any]:
@@ -138,9 +153,23 @@ def open_cell(context: Context, file: Path, setup: Path | None, stack: ExitStack
         cell = juicerx.Receiver(**fields)
     described = cell.describe()
     print_notes(described)
-    rows = described.get("block_length", described["pilot_length"])
-    blocks = recording.blocks(rows, described["antennas"], described.get("data_length"))
-    return Opened(recording, blocks, cell, fields)
+    return Opened(recording, _blocks(context, recording, cell, described), cell, fields)
+
+
+def _blocks(context: Context, recording: "Recording", cell: "Receiver | RemoteCell", described: dict[str, Any]) -> "Stack":
+    import numpy as np
+
+    from juicerx.seam.inputs import Waveform
+    from juicerx_clients.recordings.arrivals import Pilots
+    from juicerx_clients.recordings.clock import AUTO
+
+    sizes = described.get("block_length", described["pilot_length"]), described["antennas"], described.get("data_length")
+    if _offset(context.params["offset"]) != AUTO:
+        return recording.blocks(*sizes)
+    with terminal.working("Finding the blocks"):
+        symbols = np.column_stack([cell.describe_ue(ue)["pilot"] for ue in described["ues"]])
+        waveform = Waveform(**{name: described.get(name) for name in Waveform.__dataclass_fields__})
+        return recording.blocks(*sizes, Pilots(symbols, waveform))
 
 
 def typed_block_flags(context: Context) -> list[str]:

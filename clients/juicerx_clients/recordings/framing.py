@@ -9,11 +9,15 @@ import numpy as np
 
 from juicerx import InvalidInput
 from juicerx.seam.inputs import checks
+from juicerx_clients.recordings.arrivals import Pilots
 from juicerx_clients.recordings.captures import Annotation, Capture
+from juicerx_clients.recordings.clock import find_clock
 from juicerx_clients.recordings.layout import Stack
+from juicerx_clients.recordings.resampling import at_times
 
 _LONGEST_PERIOD = 2**62  # so that a sample's index fits int64
 _MOST_LOST_BLOCKS = 1000  # in a row that still get an empty reply each; a radio that paused may skip billions
+_MOST_SEARCHED = 100  # times the recorded samples, since a search also steps through the lost ones
 _FEWEST_IN_A_RHYTHM = 3  # any two marks are evenly spaced
 
 
@@ -29,7 +33,7 @@ class Framing:
 
     def periodic(self, offset: int = 0, period: int | None = None) -> Stack:
         """Lost samples count toward the period, so each block keeps its place and its index."""
-        period = checks.integer("--period", self.length if period is None else period, self.length, _LONGEST_PERIOD)
+        period = self._checked(period)
         starts = range(offset, self.capture.length - self.length + 1, period)
         if not starts:
             expected = f"a block of {self.length} from sample {offset}"
@@ -39,6 +43,24 @@ class Framing:
             self.note(f"{self.label}: it ends {left} samples into a block, which is left out. Is it truncated?")
         indices = self._outside_long_gaps(starts)
         return self._stack(starts if indices is None else [starts[index] for index in indices], indices)
+
+    def searched(self, pilots: Pilots, period: int | None = None) -> Stack:
+        """Where the pilots are found, and resampled to the UEs' clock."""
+        if not (pilots.waveform.is_synchronised or pilots.waveform.sample_rate):
+            got = "auto for a cell whose rows lie on an OFDM grid"
+            raise InvalidInput("--offset", f"got {got}; expected a number, or a cell of consecutive samples")
+        if self.capture.length > _MOST_SEARCHED * sum(map(len, self.capture.segments)) > 0:
+            raise InvalidInput("--offset", "got auto for a capture that has lost nearly all samples; expected a number")
+        clock = find_clock(self.label, self.capture, pilots, self.length, self._checked(period), self.note)
+        rows = np.arange(self.length) * (1 + clock.drift)
+
+        def read(first: int, stop: int) -> np.ndarray:
+            return np.stack([at_times(self.capture, start + rows) for start in clock.starts[first:stop]])
+
+        return Stack(len(clock.starts), self.length, self.capture.channels, read, None, self.data_rows, clock)
+
+    def _checked(self, period: int | None) -> int:
+        return checks.integer("--period", self.length if period is None else period, self.length, _LONGEST_PERIOD)
 
     def labelled(self, wanted: str) -> Stack:
         chosen = [mark for mark in self.capture.annotations if mark.label == wanted]

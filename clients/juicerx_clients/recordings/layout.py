@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from juicerx import InvalidInput
+from juicerx_clients.recordings.clock import Clock
 from juicerx_clients.recordings.variables import Variable
 
 LAYOUTS = ("first", "last")
@@ -28,6 +29,7 @@ class Stack:
     read: Callable[[int, int], np.ndarray]  # start and stop -> (stop - start, rows, columns)
     indices: Sequence[int] | None = None  # of each block in its recording, if some are left out
     data_rows: int = 0  # how many of a block's rows, at its end, are its data
+    clock: Clock | None = None  # if the blocks were searched for
 
     @property
     def numbers(self) -> Sequence[int]:

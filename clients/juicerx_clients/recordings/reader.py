@@ -13,7 +13,9 @@ import numpy as np
 from juicerx import InvalidInput
 from juicerx.seam.inputs import MOST_ANTENNAS, Waveform, checked_noise_covariance, checked_rates, checks
 from juicerx_clients.recordings import captures, datatypes, sigmf, variables
+from juicerx_clients.recordings.arrivals import Pilots
 from juicerx_clients.recordings.captures import Capture, SampleFile
+from juicerx_clients.recordings.clock import AUTO
 from juicerx_clients.recordings.framing import Framing
 from juicerx_clients.recordings.layout import LAYOUTS, Sizes, Stack, fits, nearest_sizes, stack_of
 from juicerx_clients.recordings.packets import DATA_GRID, FORMAT, joined, with_format
@@ -59,7 +61,7 @@ class Hints:
     antennas: int | None = None
     layout: str | None = None
     datatype: str | None = None
-    offset: int | None = None
+    offset: int | str | None = None
     period: int | None = None
     label: str | None = None
     frequencies: list[float] | None = None
@@ -197,7 +199,8 @@ class Recording:
     def blocks_for(self, cell: dict[str, Any]) -> Stack:
         """The blocks of the cell that `cell()` gave. With a sample rate, they are longer than its pilots."""
         waveform = Waveform(**{name: cell.get(name) for name in Waveform.__dataclass_fields__})
-        return self.blocks(waveform.rows(len(cell["pilots"])), cell["antennas"], waveform.data_length)
+        pilots = Pilots(cell["pilots"], waveform)
+        return self.blocks(waveform.rows(len(cell["pilots"])), cell["antennas"], waveform.data_length, pilots)
 
     def _waveform(self, length: int) -> Waveform:
         """A variable that merely has one of these names is no error, unless the file states both rows and offsets."""
@@ -344,8 +347,11 @@ class Recording:
             blocks.rows - blocks.data_rows if blocks.columns == length else blocks.columns
         )  # the first if they are transposed
 
-    def blocks(self, length: int, antennas: int | None, data_length: int | None = None) -> Stack:
-        """Each has the `length` rows of its `y`, and then its data rows if the cell and the recording have them."""
+    def blocks(self, length: int, antennas: int | None, data_length: int | None = None, pilots: Pilots | None = None) -> Stack:
+        """Each has the `length` rows of its `y`, and then its data rows if the cell and the recording have them.
+
+        `--offset auto` needs the `pilots`. Without them, only the blocks' sizes are right.
+        """
         hints, data_rows = self._hints, data_length or 0
         if hints.data_name and (not data_rows or not self._own or self._is_cut_by_flags):
             why = "a capture, whose data follow each pilot" if data_rows else "a cell without data_length"
@@ -364,8 +370,10 @@ class Recording:
                 str(self._path), f"got {capture.channels} channel(s); expected the cell's {antennas} antennas"
             )
         framing = Framing(str(self._path), capture, length + data_rows, self._note, data_rows)
+        if hints.offset == AUTO:
+            return framing.searched(pilots, hints.period) if pilots else framing.periodic(0, max(capture.length, framing.length))
         if self._is_cut_by_flags:
-            return framing.periodic(hints.offset or 0, hints.period)
+            return framing.periodic(int(hints.offset or 0), hints.period)
         if hints.label:
             return framing.labelled(hints.label)
         return framing.of_any_length() if self._any_shape else framing.as_stated()

@@ -53,13 +53,16 @@ class Summary:
         return self.misfits > _MANY * self.blocks.count
 
     def as_document(self) -> dict[str, Any]:
-        totals = {"blocks": self.blocks.count, "detections": self.detections, "warnings": self.warnings}
+        totals: dict[str, Any] = {"blocks": self.blocks.count, "detections": self.detections, "warnings": self.warnings}
         totals |= {} if self.packets is None else {"packets": self.packets}
+        totals |= self.blocks.clock.as_document() if self.blocks.clock else {}
         return totals | ({"score": self.score.summary()} if self.truth else {})
 
     def remarks(self) -> list[str]:
-        """A line per kind of warning, and those for the packets and the score."""
+        """A line per kind of warning, and those for the clock, the packets and the score."""
         lines = [f"{self.warnings[kind]} block(s) warn as {example}" for kind, example in self.examples.items()]
+        if self.blocks.clock:
+            lines.append(str(self.blocks.clock))
         if self.packets is not None:
             lines.append(f"{self.packets} packet(s) were decoded and verified")
         if self.truth:
