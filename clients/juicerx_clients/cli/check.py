@@ -105,6 +105,7 @@ def _report(context: Context, file: Path, setup: Path | None) -> tuple["CheckRep
 
     with ExitStack() as stack:
         opened = inputs.open_cell(context, file, setup, stack, any_shape=True)
+        inputs.print_inventory(opened)
         if opened.blocks.clock:
             terminal.note(f"{opened.blocks.clock}.")
         y = first_whole(opened.blocks, MOST_CHECKED, terminal.note)

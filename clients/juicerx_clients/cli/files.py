@@ -125,6 +125,7 @@ def detect(
         opened = inputs.open_cell(context, file, setup, stack)
         blocks, replies = opened.blocks, _replies(context, opened)
         summary = Summary(blocks, opened.recording.truth(blocks, _sent(opened, llrs)))
+        inputs.print_inventory(opened, summary.truth)
         results.write_replies(output, summary.counted(terminal.progress(replies, "Detecting", blocks.count)))
         if save:
             opened.cell.save(save)
@@ -136,6 +137,8 @@ def detect(
             print(line)
         if save:
             print(f"The cell is saved in {save}. Go on from it with: {shlex.join(['--setup', str(save)])}")
+    if summary.truth_counts_from_one:
+        terminal.note("Most detections are one below a true id. The truth may count UEs from 1; juicerx counts from 0.")
     if summary.calls_for_a_check:
         command = shlex.join(["juicerx", "check", str(file), *inputs.typed_input_flags(context)])
         say = terminal.note if as_json else print
@@ -144,9 +147,7 @@ def detect(
 
 def setup(
     context: Context,
-    file: Annotated[
-        Path, Argument(help="A saved cell, or a .npz or .mat file with the pilots and what else is known.")
-    ],
+    file: Annotated[Path, Argument(help="A saved cell, or a file with the pilots and what else is known.")],
     cell: Annotated[str, Option(help="The cell to create or replace.")],
     url: flags.Url = flags.LOCAL,
     pilots_name: inputs.Name = None,
@@ -180,12 +181,15 @@ def setup(
     """Set up a cell on a service from a file."""
     from juicerx.seam.inputs import is_saved_cell
     from juicerx_clients.client import Client
+    from juicerx_clients.recordings.inventory import cell_line
 
     with Client(url) as client, ExitStack() as stack:
         if not is_saved_cell(file):
-            remote = client.create_cell(
-                cell, **inputs.fields_of(context, inputs.open_recording(context, file, None, stack))
-            )
+            recording = inputs.open_recording(context, file, None, stack)
+            fields = inputs.fields_of(context, recording)
+            for line in recording.inventory(fields):
+                terminal.note(line)
+            remote = client.create_cell(cell, **fields)
         elif changes := inputs.changes_to_saved_cell(context):
             inputs.load_temporarily(client, file, changes, stack)  # so that a flag is refused before a cell is replaced
             remote = client.load_cell(cell, file)
@@ -194,12 +198,7 @@ def setup(
             remote = client.load_cell(cell, file)
         made = remote.describe()
     inputs.print_notes(made)
-    sizes = [f"{len(made['ues'])} UEs", f"{made['antennas']} antennas", f"pilots of length {made['pilot_length']}"]
-    if made.get("data_length"):
-        sizes.append(f"{made['data_length']} {made['modulation']} data symbols")
-    if made.get("payload_bits"):
-        sizes.append(f"{made['payload_bits']} payload bits")
-    print(f"Cell {cell}: {', '.join(sizes)}")
+    print(f"Cell {cell}: {cell_line(made)}")
 
 
 def export(

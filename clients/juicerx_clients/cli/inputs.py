@@ -19,17 +19,18 @@ if TYPE_CHECKING:
     from juicerx_clients.client import Client, RemoteCell
     from juicerx_clients.recordings.layout import Stack
     from juicerx_clients.recordings.reader import Recording
+    from juicerx_clients.recordings.truth import Truth
 
-File = Annotated[Path, Argument(help=".npz, .npy, .mat, SigMF, or raw complex samples.")]
-Setup = Annotated[
-    Path | None, Option(help="A saved cell, or a second file with the pilots, covariances or gains, and noise.")
-]
+File = Annotated[Path, Argument(help=".npz, .npy, .mat, .h5, SigMF, or raw complex samples.")]
+Setup = Annotated[Path | None, Option(help="A saved cell, or a second file with the pilots and what else is known.")]
 Url = Annotated[str | None, Option(help="Run on this service, and not in this process.")]
 Cell = Annotated[str | None, Option(help="Use this cell of the service, as it is.")]
 Datatype = Annotated[str | None, Option(help="Of a raw file: cf32, sc16, cu8 and so on.")]
 Offset = Annotated[
     str | None,
-    Option(help="The first block's first sample in a capture, or auto to find it and follow the clock.", metavar="N|auto"),
+    Option(
+        help="The first block's first sample in a capture, or auto to find it and follow the clock.", metavar="N|auto"
+    ),
 ]
 Period = Annotated[int | None, Option(help="Samples from one block to the next.")]
 Label = Annotated[str | None, Option(help="Take the SigMF annotations with this label.")]
@@ -72,7 +73,7 @@ def open_recording(
         if given[name] is not None:
             given[name] = flags.numbers(flags.named(name), given[name])
     given["offset"] = _offset(given.get("offset"))
-    return Recording(file, setup, Hints(**given), stack, note=terminal.note, any_shape=any_shape)
+    return Recording(file, setup, Hints(**given), stack, terminal.note, any_shape, "setup" not in context.params)
 
 
 def _offset(text: str | None) -> int | str | None:
@@ -124,6 +125,17 @@ def print_notes(description: dict[str, Any]) -> None:
         terminal.note(text)
 
 
+def print_inventory(opened: Opened, truth: "Truth | None" = None) -> None:
+    """What the run rests on, and what in the files it leaves out."""
+    from juicerx_clients.recordings.inventory import cell_line
+
+    blocks = opened.blocks
+    sizes = f"{blocks.count} blocks of {blocks.rows} rows x {blocks.columns} antennas"
+    terminal.note(f"Read {sizes}, for a cell of {cell_line(opened.cell.describe())}.")
+    for line in opened.recording.inventory(opened.fields, truth):
+        terminal.note(line)
+
+
 def open_cell(context: Context, file: Path, setup: Path | None, stack: ExitStack, any_shape: bool = False) -> Opened:
     """The cell that the flags choose: a service's own, a saved one, or one made from the files' variables."""
     from juicerx.seam.inputs import is_saved_cell
@@ -156,14 +168,20 @@ def open_cell(context: Context, file: Path, setup: Path | None, stack: ExitStack
     return Opened(recording, _blocks(context, recording, cell, described), cell, fields)
 
 
-def _blocks(context: Context, recording: "Recording", cell: "Receiver | RemoteCell", described: dict[str, Any]) -> "Stack":
+def _blocks(
+    context: Context, recording: "Recording", cell: "Receiver | RemoteCell", described: dict[str, Any]
+) -> "Stack":
     import numpy as np
 
     from juicerx.seam.inputs import Waveform
     from juicerx_clients.recordings.arrivals import Pilots
     from juicerx_clients.recordings.clock import AUTO
 
-    sizes = described.get("block_length", described["pilot_length"]), described["antennas"], described.get("data_length")
+    sizes = (
+        described.get("block_length", described["pilot_length"]),
+        described["antennas"],
+        described.get("data_length"),
+    )
     if _offset(context.params["offset"]) != AUTO:
         return recording.blocks(*sizes)
     with terminal.working("Finding the blocks"):

@@ -21,6 +21,7 @@ _STEPS = 3  # per sample, and per cycle over a pilot: halfway between two, a mat
 _SOFTNESS = 2  # times the median eigenvalue, which is the noise unless the block is crowded, counts half in Q
 _BEST_MATCH = 0.99  # so that one UE at a very high SNR does not outweigh the rest
 _BY_CHANCE = 2  # nats by which Chernoff's bound overstates the surprise of a match, near the threshold
+_CERTAIN = 5  # nats of evidence, beyond which UEs count alike in the time of their block
 _ENTRIES_AT_ONCE = 1 << 21
 _TINY = 1e-9
 
@@ -31,7 +32,7 @@ class Arrivals(NamedTuple):
 
     @property
     def centre(self) -> float:
-        return float(np.average(self.times, weights=self.evidence))
+        return float(np.average(self.times, weights=np.minimum(self.evidence, _CERTAIN)))
 
 
 @dataclass(frozen=True)

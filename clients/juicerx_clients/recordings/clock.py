@@ -35,7 +35,10 @@ _MEMORY = 48  # heard blocks on which a prediction rests, and which widen the st
 _LONGEST_STEP = 50_000  # samples, over which a change of 1 ppm moves a block by a twentieth of a sample
 _FEWEST_IN_A_PIECE = 8  # heard blocks, in a piece of the broken line
 _ON_A_SAMPLE = 0.02  # samples. Nearer than this, the capture is taken as it is, at an error below -28 dB.
-_EDGE = 0.02  # the share of arrivals at each end of their range that may be strays
+_STRAYS = 0.003  # the share of arrivals that are false, and may lie outside the range of delays
+_MOST_ARRIVALS = 4000  # that place that range
+_GRID = 21  # values that are tried for each end of the line, in each of `_ZOOMS` ever finer rounds
+_ZOOMS = 3
 _SLACK = 0.5  # samples by which a block may overhang the capture
 _LONG_SILENCE = 30  # times the usual gap between heard blocks
 
@@ -79,7 +82,8 @@ def find_clock(
         places = ", ".join(f"{centre:.0f}" for centre in np.sort(centres)[:6])
         expected = f"them a multiple of {period} apart. Is --period right, and were no samples dropped?"
         raise InvalidInput(label, f"got pilots near samples {places}; expected {expected}")
-    inside = (starts > -_SLACK) & (starts + length < capture.length + _SLACK)
+    slack = _SLACK + pilots.spread / 4  # UEs that use half of the delays leave the start this uncertain
+    inside = (starts > -slack) & (starts + length < capture.length + slack)
     if not inside.any():
         raise InvalidInput(label, f"got pilots near sample {anchor.centre:.0f}; expected a whole block of {length}")
     numbers, starts = numbers[inside], starts[inside]
@@ -156,7 +160,7 @@ def _predicted(heard: dict[int, Arrivals], number: int, pilots: Pilots, period: 
 
 
 def _placing(heard: dict[int, Arrivals], pilots: Pilots, period: int) -> Callable[[np.ndarray], np.ndarray]:
-    """From blocks' numbers to their starts. The range of the arrivals is centred in the cell's range of delays."""
+    """From blocks' numbers to their starts."""
     heard = dict(sorted(heard.items()))
     numbers = np.array(list(heard))
     slips = np.array([block.centre for block in heard.values()]) - period * numbers
@@ -165,14 +169,38 @@ def _placing(heard: dict[int, Arrivals], pilots: Pilots, period: int) -> Callabl
     errors = np.abs(slips - line(numbers))
     kept = errors <= max(pilots.spread / 2 + _GATE * _JITTER, np.median(errors))
     line = _broken_line(numbers[kept], slips[kept], weights[kept])
+    if not pilots.spread:
+        return lambda wanted: period * wanted + line(wanted) - pilots.delays.mean()
     late = np.concatenate([heard[n].times - period * n - line(n) for n in numbers[kept]])
-    middle = np.quantile(late, [_EDGE, 1 - _EDGE]).mean() if pilots.spread else 0
-    return lambda wanted: period * wanted + line(wanted) + middle - pilots.delays.mean()
+    first, span = numbers[0], max(np.ptp(numbers), 1)
+    progress = np.repeat(numbers[kept] - first, [len(heard[n].times) for n in numbers[kept]]) / span
+    shift, tilt = _into_range(late, progress, pilots.spread)
+    return lambda wanted: period * wanted + line(wanted) + shift + tilt * (wanted - first) / span - pilots.delays.mean()
 
 
-def _broken_line(
-    numbers: np.ndarray, slips: np.ndarray, weights: np.ndarray
-) -> Callable[[np.ndarray], np.ndarray]:
+def _into_range(late: np.ndarray, progress: np.ndarray, spread: float) -> tuple[float, float]:
+    """The mean of the lines `shift + tilt * progress` that have the arrivals within half the `spread` of them.
+
+    The ends of a range place it far better than the mean of what lies in it, and a UE beyond them would be missed.
+    """
+    from scipy.special import expit
+
+    step = math.ceil(len(late) / _MOST_ARRIVALS)
+    late, terms = late[::step], np.array([1 - progress, progress])[:, ::step]
+    ends, reach = np.zeros(2), np.full(2, spread)  # the line at both ends, and how far it may yet move
+    for _ in range(_ZOOMS):
+        grid = np.linspace(-1, 1, _GRID)
+        lines = ends + reach * np.array(list(itertools.product(grid, grid)))
+        blur = max(_JITTER / 2, reach.max() / _GRID)
+        inside = expit((spread / 2 - np.abs(late - lines @ terms)) / blur)
+        likelihoods = np.log(inside + _STRAYS).sum(axis=1)
+        weights = np.exp(likelihoods - likelihoods.max())
+        ends = np.average(lines, axis=0, weights=weights)
+        reach = _GATE * np.sqrt(np.average((lines - ends) ** 2, axis=0, weights=weights)) + 2 * reach / _GRID
+    return ends[0], ends[1] - ends[0]
+
+
+def _broken_line(numbers: np.ndarray, slips: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     """A constant, or a line of 1, 2, 4 or more pieces: whichever has the least Bayesian information criterion."""
     from scipy.interpolate import make_lsq_spline
 

@@ -2,14 +2,15 @@
 
 import math
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from juicerx import InvalidInput
-from juicerx_clients.recordings.variables import Variable, Variables, long_axes, plain_shape
+from juicerx_clients.recordings.variables import Variable, Variables, complex_if, long_axes
 
 _MOST_NAMED = 20  # of one file's unused variables; a saved workspace may hold hundreds
 _HAVE_FLAGS = ("covariances", "noise_variance")  # that take a variable's name
+_RIVALS = ("covariances", "gains"), ("noise_variance", "noise_covariance")  # a cell needs one of each pair
 _OTHER_NAMES = {  # in lower case, and without underscores
     "noise_variance": r"n0|nvar|sig(ma)?(sq|2|n|w).*|sigma|.*noise.*|var[nw]",
     "noise_covariance": r".*noise.*|[rc](n|nn|w|ww)",
@@ -22,14 +23,14 @@ _OTHER_NAMES = {  # in lower case, and without underscores
 }
 
 
-def used_line(used: Mapping[str, Variable]) -> str:
+def used_lines(used: Mapping[str, Variable]) -> list[str]:
     """`used` is by role."""
     by_file: dict[str, list[str]] = {}
     for role, variable in used.items():
         name, _, path = variable.label.partition(" in ")
         renamed = "" if name == role else f" as {role}"
         by_file.setdefault(path, []).append(f"{name}{_size(variable)}{renamed}")
-    return "\n".join(f"Used from {path}: {', '.join(names)}." for path, names in by_file.items())
+    return [f"Used from {path}: {', '.join(names)}." for path, names in by_file.items()]
 
 
 def unused_lines(
@@ -45,7 +46,7 @@ def unused_lines(
             listed = ", ".join(name + _size(variable) for name, variable in unused.items())
             lines.append(f"Not used from {file.path}: {listed}{more}.")
         for name in names if cell else ():
-            if role := _likely_role(name, lambda name=name, file=file: _opened(file, name), cell or {}, roles):  # type: ignore[misc]
+            if role := _likely_role(name, file, cell or {}, roles):
                 way = f"pass --{role.replace('_', '-')}-name {name}" if role in _HAVE_FLAGS else f"name it {role}"
                 lines.append(f"If {name} holds the {role.replace('_', ' ')}, {way}.")
     return lines
@@ -67,7 +68,7 @@ def cell_line(described: Mapping[str, Any]) -> str:
 def missing_lines(cell: Mapping[str, Any]) -> list[str]:
     """What the cell must find out from its traffic."""
     lines = {
-        "covariances": "No covariances or gains are given, so the cell starts cold, and misses more until it has learned.",
+        "covariances": "No covariances or gains are given, so the cell misses more until it has learned them.",
         "noise_variance": "No noise variance is given, so it is estimated.",
     }
     return [line for role, line in lines.items() if _is_open(role, cell)]
@@ -85,20 +86,18 @@ def _size(variable: Variable | None) -> str:
 
 
 def _is_open(role: str, cell: Mapping[str, Any]) -> bool:
-    rivals = next((pair for pair in (("covariances", "gains"), ("noise_variance", "noise_covariance")) if role in pair), (role,))
+    rivals = next((pair for pair in _RIVALS if role in pair), (role,))
     return all(cell.get(name) is None for name in rivals)
 
 
-def _likely_role(
-    name: str, opened: Callable[[], Variable | None], cell: Mapping[str, Any], roles: Collection[str]
-) -> str | None:
+def _likely_role(name: str, file: Variables, cell: Mapping[str, Any], roles: Collection[str]) -> str | None:
     """By its shape and its name. A stack of covariances is known by its shape alone."""
     word, m, ues = _word(name), cell["antennas"], cell["pilots"].shape[1]
     if name.lower().rpartition(".")[2] in roles or word.startswith("true"):
         return None  # it was left out for another reason
     named = [role for role in roles if word == _word(role) or re.fullmatch(_OTHER_NAMES.get(role, ""), word)]
     candidates = [role for role in (*named, "covariances") if _is_open(role, cell) and role not in ("y", "data")]
-    if not candidates or (variable := opened()) is None:
+    if not candidates or (variable := _opened(file, name)) is None:
         return None
     shapes: dict[str, list[tuple[int, ...]]] = {
         "covariances": [(ues, m, m), (m, m, ues), *([(m, m)] if m > 1 and re.fullmatch("r.?.?|.*cov.*", word) else [])],
@@ -108,7 +107,7 @@ def _likely_role(
         "powers": [(), (ues,)],
         "activity_rate": [(), (ues,)],
     }
-    sizes = long_axes(plain_shape(variable))
+    sizes = long_axes(complex_if(variable, axes=4).shape)
     return next((role for role in candidates if sizes in map(long_axes, shapes.get(role, [()]))), None)
 
 

@@ -1,5 +1,6 @@
 """NumPy users stack matrices on the first axis, and MATLAB users on the last."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -8,7 +9,7 @@ import numpy as np
 
 from juicerx import InvalidInput
 from juicerx_clients.recordings.clock import Clock
-from juicerx_clients.recordings.variables import Variable
+from juicerx_clients.recordings.variables import Variable, complex_if
 
 LAYOUTS = ("first", "last")
 
@@ -42,7 +43,28 @@ class Stack:
 
 
 def fits(variable: Variable, sizes: Sizes) -> bool:
-    return any(_reading(variable.shape, sizes, side) for side in (("last",) if variable.from_cells else LAYOUTS))
+    return bool(_readings(variable, sizes)[1])
+
+
+def _readings(variable: Variable, sizes: Sizes) -> tuple[Variable, dict[str, tuple[int, int, int]]]:
+    """By side. One matrix may have a last axis of real and imaginary parts, if nothing else explains that axis."""
+    sides = ("last",) if variable.from_cells else LAYOUTS
+    for axes in 4, 3:
+        meant = complex_if(variable, axes)
+        if readings := {side: found for side in sides if (found := _reading(meant.shape, sizes, side))}:
+            break
+    return meant, readings
+
+
+def _order_hint(shape: tuple[int, ...], sizes: Sizes) -> str:
+    """How the axes could be moved to fit."""
+    if len(shape) == 2 and sizes.rows and _reading(shape[::-1], sizes._replace(matrices=1), "first"):
+        return ". It fits as one matrix when transposed, without conjugating"
+    for order in itertools.permutations(range(3)) if len(shape) == 3 else ():
+        if _reading(tuple(shape[axis] for axis in order), sizes, "first"):
+            in_matlab = " ".join(str(axis + 1) for axis in (*order[1:], order[0]))
+            return f". Its axes seem to be in another order: try a.transpose{order} or permute(a, [{in_matlab}])"
+    return ""
 
 
 def stack_of(
@@ -53,10 +75,9 @@ def stack_of(
     note: Callable[[str], None],
 ) -> Stack:
     """Read `variable` as a stack of these `sizes`. Unit axes may have been dropped from it."""
-    sides = ("last",) if variable.from_cells else LAYOUTS
-    readings = {side: found for side in sides if (found := _reading(variable.shape, sizes, side))}
+    shape, (variable, readings) = complex_if(variable, 4).shape, _readings(variable, sizes)
     if not readings:
-        raise InvalidInput(variable.label, f"got shape {variable.shape}; expected {expected}")
+        raise InvalidInput(variable.label, f"got shape {shape}; expected {expected}{_order_hint(shape, sizes)}")
     usual = layout or ("last" if variable.stacks_last else "first")
     side = usual if usual in readings else next(iter(readings))
     count, rows, columns = readings[side]

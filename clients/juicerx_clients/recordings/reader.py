@@ -12,7 +12,7 @@ import numpy as np
 
 from juicerx import InvalidInput
 from juicerx.seam.inputs import MOST_ANTENNAS, Waveform, checked_noise_covariance, checked_rates, checks
-from juicerx_clients.recordings import captures, datatypes, sigmf, variables
+from juicerx_clients.recordings import captures, datatypes, hdf5, inventory, sigmf, text, variables
 from juicerx_clients.recordings.arrivals import Pilots
 from juicerx_clients.recordings.captures import Capture, SampleFile
 from juicerx_clients.recordings.clock import AUTO
@@ -20,7 +20,7 @@ from juicerx_clients.recordings.framing import Framing
 from juicerx_clients.recordings.layout import LAYOUTS, Sizes, Stack, fits, nearest_sizes, stack_of
 from juicerx_clients.recordings.packets import DATA_GRID, FORMAT, joined, with_format
 from juicerx_clients.recordings.truth import Sent, Truth, read_truth
-from juicerx_clients.recordings.variables import Variable, Variables, long_axes, vector
+from juicerx_clients.recordings.variables import Variable, Variables, complex_if, long_axes, vector
 
 _USUAL_NAMES = {
     "y": ["y"],
@@ -44,6 +44,8 @@ _USUAL_NAMES = {
     "delay_spread": ["delay_spread"],
     **{name: [name] for name in FORMAT},
 }
+_COMPLEX_AXES = {"y": 3, "data": 3, "pilots": 2, "covariances": 3, "noise_covariance": 2}  # without one for the parts
+_FORMATS = ".npz, .npy, .mat, .h5, SigMF, or raw samples such as .cfile; --datatype reads any file as raw samples"
 _GRID = ("frequencies", "times")
 _OFFSETS = ("min_delay", "max_delay", "max_frequency_offset", "delay_spread")
 
@@ -85,6 +87,7 @@ class Recording:
     """`setup` is a second file, whose variables go before those of `path`. Files stay open until `stack` closes.
 
     With `any_shape`, blocks that are transposed or have another length than the cell's are read as they are.
+    With `is_setup`, no blocks are wanted, so an array without a name in `path` is the pilots, as it is in `setup`.
     """
 
     def __init__(
@@ -95,6 +98,7 @@ class Recording:
         stack: ExitStack,
         note: Callable[[str], None],
         any_shape: bool = False,
+        is_setup: bool = False,
     ) -> None:
         self._any_shape = any_shape
         self._path = path
@@ -102,8 +106,14 @@ class Recording:
         self._stack = stack
         self._note = cache(note)  # each note is said once
         self._suffix = path.suffix.lower()
-        if hints.datatype is None:
-            checks.choice(str(path), self._suffix, [*variables.SUFFIXES, *sigmf.SUFFIXES, *datatypes.RAW])
+        self._found: dict[str, Variable] = {}  # by role, whether or not it was then used
+        self._block_roles: set[str] = set()  # those that the blocks were read from
+        if is_setup and self._suffix not in (".npz", ".mat", *sigmf.SUFFIXES, *hdf5.SUFFIXES):
+            setup = path
+        elif hints.datatype is None and self._suffix not in (*variables.SUFFIXES, *sigmf.SUFFIXES, *datatypes.RAW):
+            got = f"the suffix {self._suffix}" if self._suffix else "a name with no suffix"
+            got += ", which is read only for pilots, after --setup" if self._suffix in text.SUFFIXES else ""
+            raise InvalidInput(str(path), f"got {got}; expected {_FORMATS}")
         if hints.layout is not None:
             self._hints = replace(hints, layout=checks.choice("--layout", hints.layout, LAYOUTS))
         if hints.datatype and self._suffix in (*variables.SUFFIXES, *sigmf.SUFFIXES):
@@ -112,8 +122,9 @@ class Recording:
             raise InvalidInput(
                 "--label", "got it where no annotations are read; expected SigMF, and no --offset or --period"
             )
-        self._own = [Variables(path, stack)] if self._suffix in variables.SUFFIXES else []
-        self._files = ([Variables(setup, stack)] if setup else []) + self._own
+        self._own = [Variables(path, stack)] if self._suffix in variables.SUFFIXES and not (is_setup and setup) else []
+        self._setups = [Variables(setup, stack, unnamed=["pilots"])] if setup else []
+        self._files = self._setups + self._own
         self._capture = sigmf.open_capture(path, stack, self._note) if self._suffix in sigmf.SUFFIXES else None
 
     def _find(self, role: str, required: bool = False) -> Variable | None:
@@ -123,12 +134,15 @@ class Recording:
         found = next((variable for file in files if (variable := file.find(names))), None)
         found = found or self._field(role, files, needed=bool(named) or role in ("y", "data", "pilots"))
         if found is None and (required or named):
-            held = ", ".join(name for file in files for name in file.names if file.path.suffix.lower() != ".npy")
+            held = ", ".join(name for file in files if file.has_names for name in file.names)
             ways = f"name it with --{role.replace('_', '-')}-name"
-            if role not in ("y", "data"):
+            if role not in ("y", "data") and not self._setups:
                 ways += ", or give a second file with --setup"
             got = f"the variables {held}" if held else "no named variables"
-            raise InvalidInput(str(self._path), f"got {got}; expected {' or '.join(names)}: {ways}")
+            where = " and ".join(str(file.path) for file in files) or str(self._path)
+            raise InvalidInput(where, f"got {got}; expected {' or '.join(names)}: {ways}")
+        if found:
+            self._found[role] = found = complex_if(found, _COMPLEX_AXES[role] + 1) if role in _COMPLEX_AXES else found
         return found
 
     def _field(self, role: str, files: list[Variables], needed: bool) -> Variable | None:
@@ -156,7 +170,7 @@ class Recording:
         if pilots and _struct_of(pilots) == _struct_of(variable):
             return True
         ues = pilots.shape[-1] if pilots else 1
-        sizes = long_axes(variable.shape)
+        sizes = long_axes(complex_if(variable, _COMPLEX_AXES.get(role, 3) + 1).shape)
         if role == "covariances":
             return len(sizes) == 3 and sizes in ([ues, sizes[1], sizes[1]], [sizes[1], sizes[1], ues])
         if role in ("gains", "powers", "activity_rate"):
@@ -174,18 +188,15 @@ class Recording:
 
     def cell(self) -> dict[str, Any]:
         """Keyword arguments for `Receiver` and `Client.create_cell`."""
-        pilots = np.asarray(self._find("pilots", required=True).whole())  # type: ignore[union-attr]
-        pilots = checks.pilots("pilots", pilots, {"pilot_length": None, "ues": None})
+        pilots = self._pilots()
         length, count = pilots.shape
         waveform = self._with_block_length(self._with_format(self._waveform(length), length), length)
         antennas = self._number("antennas")
         antennas = antennas and checks.integer("antennas", antennas, 1, MOST_ANTENNAS)
         covariances = None
         if variable := self._find("covariances"):
-            expected = f"{count} x M x M or M x M x {count}, since the pilots are {length} symbols x {count} UEs"
-            stack = stack_of(variable, Sizes(count, None, antennas), expected, self._hints.layout, self._note)
-            covariances = stack.read(0, count)
-            antennas = stack.columns
+            covariances = self._covariances(variable, length, count, antennas)
+            antennas = covariances.shape[-1]
         elif antennas is None:
             antennas = self._antennas(waveform.rows(length), waveform.data_length)
         powers = variable.whole().ravel() if (variable := self._find("powers")) else None
@@ -195,6 +206,38 @@ class Recording:
         found |= self._activity_rate(count)
         found |= {name: value for name, value in vars(waveform).items() if value is not None}
         return found | self._noise(antennas) | {"covariance_samples": self._number("covariance_samples")}
+
+    def _pilots(self) -> np.ndarray:
+        variable = self._find("pilots", required=True)
+        assert variable
+        pilots = checks.pilots(variable.label, variable.whole(), {"pilot_length": None, "ues": None})
+        if Path(variable.label).suffix.lower() in text.SUFFIXES and not pilots.imag.any():
+            self._note(
+                f"{variable.label}: it is read as {pilots.shape[1]} real pilots. If its columns are real and "
+                "imaginary parts, give them headings such as re0 and im0."
+            )
+        return pilots
+
+    def _covariances(self, variable: Variable, length: int, count: int, antennas: int | None) -> np.ndarray:
+        """One matrix stands for every UE. One number does so only for one antenna, since `R` may be a rate."""
+        sizes, one = Sizes(count, None, antennas), Sizes(1, None, antennas)
+        if not fits(variable, sizes) and fits(variable, one) and (long_axes(variable.shape) or antennas):
+            self._note(f"{variable.label}: it is one matrix, and is used for all {count} UEs.")
+            sizes = one
+        expected = f"{count} x M x M or M x M x {count}, since the pilots are {length} symbols x {count} UEs"
+        stack = stack_of(variable, sizes, expected, self._hints.layout, self._note)
+        return np.broadcast_to(stack.read(0, stack.count), (count, stack.rows, stack.columns))
+
+    def inventory(self, cell: dict[str, Any] | None, truth: Truth | None = None) -> list[str]:
+        """Lines on what was used and what was not. `cell` is what `cell()` gave, unless the cell was made elsewhere."""
+        stated = {role for role, value in (cell or {}).items() if value is not None}
+        roles = self._block_roles | {role for role in stated if getattr(self._hints, role, None) is None}
+        used = {role: found for role, found in self._found.items() if role in roles} | (
+            truth.variables if truth else {}
+        )
+        labels = {variable.label for variable in used.values()}
+        lines = inventory.used_lines(used) + inventory.unused_lines(self._files, labels, cell, _USUAL_NAMES)
+        return lines + (inventory.missing_lines(cell) if cell else [])
 
     def blocks_for(self, cell: dict[str, Any]) -> Stack:
         """The blocks of the cell that `cell()` gave. With a sample rate, they are longer than its pilots."""
@@ -340,14 +383,16 @@ class Recording:
             if antennas := self._antennas_of_noise():
                 return antennas
             held = ", ".join(name for file in self._files for name in file.names)
-            expected = "covariances, blocks named y or by --y-name, or --antennas"
+            expected = "covariances named R or by --covariances-name, blocks named y or by --y-name, or --antennas"
             raise InvalidInput(str(self._path), f"got the variables {held}, which do not show M; expected {expected}")
         blocks = self.blocks(length, None, data_length)
         return (
             blocks.rows - blocks.data_rows if blocks.columns == length else blocks.columns
         )  # the first if they are transposed
 
-    def blocks(self, length: int, antennas: int | None, data_length: int | None = None, pilots: Pilots | None = None) -> Stack:
+    def blocks(
+        self, length: int, antennas: int | None, data_length: int | None = None, pilots: Pilots | None = None
+    ) -> Stack:
         """Each has the `length` rows of its `y`, and then its data rows if the cell and the recording have them.
 
         `--offset auto` needs the `pilots`. Without them, only the blocks' sizes are right.
@@ -358,6 +403,7 @@ class Recording:
             raise InvalidInput("--data-name", f"got it for {why}; expected it for stacked blocks of a cell with data")
         capture = self._capture
         if variable := self._own and self._find("y", required=True):
+            self._block_roles.add("y")
             if not self._is_cut_by_flags:
                 return self._stacked(variable, length, antennas, data_rows)
             capture = _as_capture(variable, antennas)
@@ -371,7 +417,11 @@ class Recording:
             )
         framing = Framing(str(self._path), capture, length + data_rows, self._note, data_rows)
         if hints.offset == AUTO:
-            return framing.searched(pilots, hints.period) if pilots else framing.periodic(0, max(capture.length, framing.length))
+            return (
+                framing.searched(pilots, hints.period)
+                if pilots
+                else framing.periodic(0, max(capture.length, framing.length))
+            )
         if self._is_cut_by_flags:
             return framing.periodic(int(hints.offset or 0), hints.period)
         if hints.label:
@@ -384,7 +434,10 @@ class Recording:
         expected = f"T x {length} x {m} or {length} x {m} x T, or a continuous capture with --period"
         if data_rows:
             expected += f". With their data, blocks have {length + data_rows} rows"
-        data = self._data() if data_rows else None
+        if data := self._data() if data_rows else None:
+            self._block_roles.add("data")
+        if (pilots := self._found.get("pilots")) and length not in y.shape and pilots.shape[-1] in y.shape:
+            expected += f". {pilots.label} has shape {pilots.shape}, and fits when transposed, with a column per UE"
         if data_rows and not data and fits(y, whole := Sizes(None, length + data_rows, antennas)):
             return replace(stack_of(y, whole, expected, layout, self._note), data_rows=data_rows)
         if self._any_shape:
@@ -396,8 +449,7 @@ class Recording:
 
     def truth(self, blocks: Stack, sent: Sent | None = None) -> Truth | None:
         """The recording's own, or else that of a set-up file with no blocks. One that does not fit gets a note."""
-        setups = [file for file in self._files if file not in self._own]
-        files = self._own + [file for file in setups if not any(map(_is_blocks, file.names))]
+        files = self._own + [file for file in self._setups if not any(map(_is_blocks, file.names))]
         try:
             return next((truth for file in files if (truth := read_truth(file, blocks, self._note, sent))), None)
         except InvalidInput as error:
@@ -415,6 +467,7 @@ def _is_blocks(name: str) -> bool:
 
 def _as_capture(variable: Variable, antennas: int | None) -> Capture:
     """Samples by antennas, either way round. Unless the antennas are known, time is the longer axis."""
+    variable = complex_if(variable, 2 if antennas == 1 and len(variable.shape) == 2 else 3)
     if len(shape := variable.shape) > 2:
         raise InvalidInput(
             variable.label, f"got shape {shape}; expected samples by antennas, to go with --offset or --period"

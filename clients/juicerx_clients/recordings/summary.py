@@ -29,6 +29,7 @@ class Summary:
     detections: int = 0
     packets: int | None = None  # that were delivered, if the replies have any to deliver
     misfits: int = 0  # blocks with a warning that a wrong description could cause
+    one_below: int = 0  # detections whose id is one less than a true one
     warnings: Counter[str] = field(default_factory=Counter)  # by kind
     examples: dict[str, str] = field(default_factory=dict)  # the first warning of each kind
     score: Score = field(default_factory=Score)  # of the blocks that are not damaged
@@ -45,12 +46,19 @@ class Summary:
                 self.warnings[kind] += 1
                 self.examples.setdefault(kind, f"block {reply.index} does: {warning}")
             if self.truth and DAMAGED not in map(kind_of, reply.warnings):
-                self.score.add(self.truth.block(number), reply.active, reply.channels, reply)
+                sent = self.truth.block(number)
+                self.score.add(sent, reply.active, reply.channels, reply)
+                self.one_below += len(set(reply.active + 1) & set(sent.active))
             yield reply
 
     @property
     def calls_for_a_check(self) -> bool:
         return self.misfits > _MANY * self.blocks.count
+
+    @property
+    def truth_counts_from_one(self) -> bool:
+        """Whether most detections are wrong, and would be right with the next id."""
+        return 2 * min(self.one_below, self.score.summary()["false_alarms"]) > self.detections if self.truth else False
 
     def as_document(self) -> dict[str, Any]:
         totals: dict[str, Any] = {"blocks": self.blocks.count, "detections": self.detections, "warnings": self.warnings}

@@ -17,6 +17,8 @@ _PAIR = re.compile(rf"\(\s*([+-]?{_NUMBER})\s*,\s*([+-]?{_NUMBER})\s*\)", re.I) 
 # In 1 + 2i and 1 +2i the spaces part no columns, but in 1j -2j and 1 -2+3i they do.
 _SPACED = re.compile(rf"(?<=[\d.]) +([+-]) +(?={_NUMBER} ?\*?[ij])|(?<=[\d.]) +([+-])(?={_NUMBER}[ij])", re.I)
 _IMAGINARY = re.compile(r"(?<![a-z])(im|imag|imaginary|q)(?![a-z])", re.I)  # in a column's heading
+_REAL = re.compile(r"(?<![a-z])(re|real|i)(?![a-z])", re.I)
+_COMMENT = re.compile(r"%|#(?!#|N/A|[A-Z/0]+[!?])")  # and no spreadsheet's error, such as #DIV/0!
 _FEWEST_COUNTED = 3  # fewer numbers than this may run 0, 1 or 1, 2 by chance
 
 
@@ -26,8 +28,8 @@ class _Row(NamedTuple):
 
 
 def read_table(label: str, data: bytes) -> np.ndarray:
-    """Titles, headings, comments, and a first row or column that only counts or names the others are left out."""
-    rows = _rows(_decoded(data))
+    """Titles, headings, comments, and a row or column that only counts or names the others are left out."""
+    rows = _without_remarks(_rows(_decoded(data)))
     numeric = [row for row in rows if 2 * sum(_number(cell) is not None for cell in row.cells) > len(row.cells)]
     if not numeric:
         got = f"{rows[-1].cells[-1]!r:.40} in line {rows[-1].line}" if rows else "an empty file"
@@ -37,13 +39,14 @@ def read_table(label: str, data: bytes) -> np.ndarray:
     # A row at either end that has the table's width and a complex number belongs to it, whatever else it holds.
     ours = [n for n, row in enumerate(rows) if len(row.cells) == width and any(map(_is_complex, row.cells))]
     first, last = min([first, *ours]), max([last, *ours])
-    headings, body = rows[first - 1].cells if first else [], rows[first : last + 1]
+    headings = next((row.cells for row in rows[:first] if len(row.cells) > 1 and _are_parts(row.cells)), [])
+    body = rows[first : last + 1]
     if len(body) > 1 and (_counts(body[0].cells) or _counts(body[0].cells[1:])):
         body = body[1:]
     leading = [row.cells[0] for row in body]
     skipped = int(width > 1 and (_counts(leading) or all(_number(cell) is None for cell in leading)))
     table = np.array([_numbers(label, row, width, skipped) for row in body])
-    return table if table.imag.any() else _joined(table.real, headings[-table.shape[1] :])
+    return table if table.imag.any() else _joined(label, table.real, headings[-table.shape[1] :])
 
 
 def _decoded(data: bytes) -> str:
@@ -57,7 +60,7 @@ def _rows(text: str) -> list[_Row]:
     text = _PAIR.sub(r"\1+\2j", text).replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
     lines = {n: re.sub(r"[\[\]{}]", "", line).strip(" \x1a") for n, line in enumerate(text.splitlines(), 1)}
     lines = {n: line for n, line in lines.items() if line}
-    comments = {n: line.lstrip("#% ") for n, line in lines.items() if line.startswith(("#", "%"))}
+    comments = {n: line.lstrip("#% ") for n, line in lines.items() if _COMMENT.match(line)}
     lines = {n: line for n, line in lines.items() if n not in comments}
 
     def split(line: str, delimiter: str) -> list[str]:
@@ -84,8 +87,17 @@ def _rows(text: str) -> list[_Row]:
     return rows
 
 
+def _without_remarks(rows: list[_Row]) -> list[_Row]:
+    """Without a last column that holds only words."""
+    width = max((len(row.cells) for row in rows), default=0)
+    last = [row.cells[-1] for row in rows if len(row.cells) == width]
+    if width > 1 and len(last) > 1 and not any(_number(cell) is not None or re.search(r"\d|#", cell) for cell in last):
+        return [_Row(row.line, row.cells[: width - 1]) for row in rows]
+    return rows
+
+
 def _number(cell: str) -> complex | None:
-    if re.search(r"[\d.] +[\d.]|_", cell):
+    if re.search(r"[\d.] +[\d.]|_|^\([\d.,]+\)$", cell):  # an accountant's (0.5) is negative, and Python's is not
         return None
     text = "".join(cell.lower().split()).lstrip("'=").replace(",", ".").replace("+-", "-").replace("++", "+")
     try:
@@ -106,7 +118,9 @@ def _counts(cells: list[str]) -> bool:
 
 def _numbers(label: str, row: _Row, width: int, skipped: int) -> list[complex]:
     if len(row.cells) != width:
-        raise InvalidInput(label, f"got {len(row.cells)} column(s) in line {row.line}; expected {width}, as in the rest")
+        raise InvalidInput(
+            label, f"got {len(row.cells)} column(s) in line {row.line}; expected {width}, as in the rest"
+        )
     numbers = []
     for column, cell in enumerate(row.cells[skipped:], skipped + 1):
         if (number := _number(cell)) is None:
@@ -116,9 +130,18 @@ def _numbers(label: str, row: _Row, width: int, skipped: int) -> list[complex]:
     return numbers
 
 
-def _joined(table: np.ndarray, headings: list[str]) -> np.ndarray:
-    """Real columns are the two parts of complex ones if half of the headings say so."""
-    imaginary = np.array([bool(_IMAGINARY.search(heading)) for heading in headings], bool)
-    if len(headings) == table.shape[1] == 2 * imaginary.sum():
-        return table[:, ~imaginary] + 1j * table[:, imaginary]
-    return table
+def _are_parts(headings: list[str]) -> bool:
+    return any(map(_IMAGINARY.search, headings)) and any(map(_REAL.search, headings))
+
+
+def _joined(label: str, table: np.ndarray, headings: list[str]) -> np.ndarray:
+    """Columns that are headed as real and imaginary parts pair up in order."""
+    if not headings:
+        return table
+    imaginary = [n for n, heading in enumerate(headings) if _IMAGINARY.search(heading)]
+    real = [n for n in range(len(headings)) if n not in imaginary]
+    ues = [[re.findall(r"\d+", headings[n]) for n in part] for part in (real, imaginary)]
+    if len(headings) != table.shape[1] or ues[0] != ues[1]:
+        got = f"{table.shape[1]} columns under the headings {', '.join(headings):.60}"
+        raise InvalidInput(label, f"got {got}; expected a real and an imaginary one for each UE, in the same order")
+    return table[:, real] + 1j * table[:, imaginary]

@@ -1,11 +1,11 @@
-"""Named arrays in .npy, .npz and .mat files, read a slice at a time where the format allows."""
+"""Named arrays in NumPy, MATLAB, HDF5 and text files, read a slice at a time where the format allows."""
 
 import io
 import math
 import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
 from typing import IO
@@ -14,10 +14,11 @@ import numpy as np
 
 from juicerx import InvalidInput
 from juicerx.seam.inputs import checks, npz
-from juicerx_clients.recordings import matlab
+from juicerx_clients.recordings import hdf5, matlab, text
 from juicerx_clients.recordings.arrays import Opened, Openers, in_memory, reading
 
-SUFFIXES = (".npz", ".npy", ".mat")
+SUFFIXES = (".npz", ".npy", ".mat", *hdf5.SUFFIXES)
+ONE_ARRAY = (".npy", *text.SUFFIXES)  # the suffixes of files that give their array no name
 _ROUNDING = 1e-5  # an imaginary part up to this share of the real one; float32 leaves about 1e-7
 
 
@@ -37,19 +38,27 @@ class Variable:
 
 
 class Variables:
-    """One file, open until `stack` closes."""
+    """One file, open until `stack` closes. If its one array has no name, it answers to any of `unnamed`."""
 
-    def __init__(self, path: Path, stack: ExitStack) -> None:
+    def __init__(self, path: Path, stack: ExitStack, unnamed: Sequence[str] = ("y", "channels")) -> None:
         self.path = path
-        suffix = checks.choice(str(path), path.suffix.lower(), SUFFIXES)
-        list_variables = {".npy": _npy, ".npz": _npz, ".mat": matlab.list_variables}[suffix]
+        suffix = checks.choice(str(path), path.suffix.lower(), (*SUFFIXES, *text.SUFFIXES))
+        self.has_names = suffix not in ONE_ARRAY
         with reading(path):
-            self._openers = list_variables(path, stack.enter_context(path.open("rb")), stack)
+            file = stack.enter_context(path.open("rb"))
+            self._is_matlab = suffix == ".mat" or (suffix in hdf5.SUFFIXES and file.peek().startswith(b"MATLAB"))
+            if self._is_matlab:
+                self._openers = matlab.list_variables(path, file, stack)
+            elif self.has_names:
+                self._openers = _npz(path, file, stack) if suffix == ".npz" else hdf5.list_variables(path, stack)
+            else:
+                self._openers = dict.fromkeys(unnamed, _only_array(path, file))
         self.names = list(self._openers)
 
     def find(self, names: Sequence[str], in_structs: bool = False) -> Variable | None:
         """The first of `names` that it holds, in any letter case. With `in_structs`, as a field of any struct."""
-        for name in names:
+        for given in names:
+            name = given if given in self._openers else given.strip("/").replace("/", ".")  # as HDF5 writes a path
             if in_structs:
                 matches = [found for found in self.names if found.lower().endswith(f".{name.lower()}")]
             elif name in self._openers:
@@ -75,19 +84,31 @@ class Variables:
             with reading(label):
                 return _as_numbers(label, read(axis, part))
 
-        def text() -> str:
+        def word() -> str:
             with reading(label):
                 array = read(0, slice(0, 1)) if math.prod(shape) == 1 else np.zeros(shape[:1])
                 if array.dtype.kind not in "SU":
                     raise InvalidInput(label, f"got an array of shape {shape}; expected one word of text")
                 return array.astype(str).item()
 
-        is_mat = self.path.suffix.lower() == ".mat"
-        return Variable(label, shape or (1,), stacks_last=is_mat, read=checked, text=text, from_cells=from_cells)
+        return Variable(label, shape or (1,), self._is_matlab, read=checked, text=word, from_cells=from_cells)
 
 
 def long_axes(shape: tuple[int, ...]) -> list[int]:
     return [size for size in shape if size > 1]
+
+
+def complex_if(variable: Variable, axes: int) -> Variable:
+    """If it is real and has this many `axes`, a last one of two holds real and imaginary parts."""
+    if len(variable.shape) != axes or variable.shape[-1] != 2 or variable.from_cells:
+        return variable
+    if np.iscomplexobj(variable.read(0, slice(0, 1))):
+        return variable
+
+    def read(axis: int, part: slice) -> np.ndarray:
+        return np.ascontiguousarray(variable.read(axis, part), float).view(complex)[..., 0]
+
+    return replace(variable, shape=variable.shape[:-1], read=read)
 
 
 def vector(variable: Variable, size: int, expected: str) -> np.ndarray:
@@ -110,9 +131,10 @@ def _as_numbers(label: str, array: np.ndarray) -> np.ndarray:
     return array
 
 
-def _npy(path: Path, file: IO[bytes], _: ExitStack) -> Openers:
-    """Its one array answers to any name that a recording's only array might have."""
-    return dict.fromkeys(["y", "channels"], partial(_numpy_array, str(path), file, path.stat().st_size))
+def _only_array(path: Path, file: IO[bytes]) -> Callable[[], Opened]:
+    if path.suffix.lower() == ".npy":
+        return partial(_numpy_array, str(path), file, path.stat().st_size)
+    return partial(in_memory, text.read_table(str(path), file.read()))
 
 
 def _npz(path: Path, file: IO[bytes], stack: ExitStack) -> Openers:
