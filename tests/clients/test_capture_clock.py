@@ -5,15 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 from air import Air
 from drifting import captured
 from juicerx import Receiver
-from juicerx_clients.cli import flags
+from juicerx_clients.cli import app, flags
 from reference import gaussian
 
 PERIOD, FIRST, BLOCKS, NOISE = 2500, 1234.4, 80, 10**-2.2  # at 20 ppm, the clock slips four samples
-PLAIN = {"data_length": 1, "payload_bits": None}
+PLAIN = {"data_length": 1, "payload_bits": None, "data_amplitude": 1e-9}  # `Air` always sends some data
 LATE = {"sample_rate": 1e6, "max_delay": 3e-6, "max_frequency_offset": 5e3}
 AUTO = ("--offset", "auto", "--period", PERIOD)
 
@@ -26,7 +27,7 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
 
 def record(stated, ppm, count=BLOCKS, first=FIRST, wander=0):
     """Writes cell.npz, and returns the samples and what was sent. A third of the blocks are empty, as is the first."""
-    air = Air(stated, snr_db=200)
+    air = Air(stated, snr_db=200, seed=2)
     sent = [air.block(n % 3) for n in range(count)]
     cell = air.cell | {"noise_variance": NOISE}
     has_data = cell["payload_bits"] is not None
@@ -88,6 +89,18 @@ def test_a_steady_clock_gives_the_answers_of_a_stated_offset(command):
     assert "starts at sample 77.00, and the sample clock drifts by +0.00 ppm" in printed
 
 
+def test_a_cell_that_has_learned_its_delays_keeps_its_time_zero(command):
+    """The UEs all lie at one end of the range, so nothing else could show where a block starts."""
+    air = Air(PLAIN | LATE | {"min_delay": 2.5e-6}, snr_db=200, ues=4)
+    blocks = [air.block([0]).y] * 30
+    cell = Receiver(air.pilots, antennas=8, noise_variance=NOISE, window=10, **LATE)
+    rng = np.random.default_rng(0)
+    cell.receive_batch(blocks + NOISE**0.5 * gaussian(rng, *np.shape(blocks)))
+    cell.save("learned.npz")
+    file = write("a.npy", captured(blocks, FIRST + PERIOD * np.arange(30), 0, 30 * PERIOD, NOISE))
+    assert detect(command, file, *AUTO, setup="learned.npz")[0]["offset"] == pytest.approx(FIRST, abs=0.05)
+
+
 def test_a_capture_without_blocks_at_that_period_is_refused(command):
     samples, _ = record(PLAIN, 20, 30)
     with pytest.raises(SystemExit, match="Is --period right"):
@@ -97,6 +110,12 @@ def test_a_capture_without_blocks_at_that_period_is_refused(command):
             detect(command, write("a.npy", other), *AUTO)
     with pytest.raises(SystemExit, match=r"--offset: got '-1'; expected .* or auto"):
         detect(command, "a.npy", "--offset=-1")
+
+
+def test_samples_that_were_dropped_unannounced_get_a_note():
+    samples = np.delete(record(PLAIN, 20, 30)[0], range(25 * PERIOD, 25 * PERIOD + 40), axis=0)
+    arguments = ["detect", write("a.npy", samples), "--setup", "cell.npz", *map(str, AUTO), "--output", "out.json"]
+    assert "Were samples dropped?" in CliRunner().invoke(app, arguments).stderr
 
 
 @pytest.mark.parametrize("remote", [False, True])

@@ -64,6 +64,13 @@ def test_each_command_names_what_it_used_and_what_it_did_not(request, small, nam
         assert "is given" not in notes
 
 
+def test_setup_takes_pilots_alone(service, client, name):
+    np.savetxt("p.txt", PILOTS)
+    notes = notes_of("setup", "p.txt", "--antennas", "3", "--cell", name, "--url", service.url)
+    assert "Used from p.txt: pilots (4 x 5)." in notes
+    assert client.cell(name).describe_ue(4)["pilot"] == pytest.approx(PILOTS[:, 4])
+
+
 def test_hdf5_is_read_with_its_groups_and_attributes():
     with h5py.File("a.h5", "w") as file:
         file["run/rx"], file["cell/R"] = Y, R.view([("real", float), ("imag", float)])

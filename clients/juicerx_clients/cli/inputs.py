@@ -185,9 +185,11 @@ def _blocks(
     if _offset(context.params["offset"]) != AUTO:
         return recording.blocks(*sizes)
     with terminal.working("Finding the blocks"):
-        symbols = np.column_stack([cell.describe_ue(ue)["pilot"] for ue in described["ues"]])
+        ues = [cell.describe_ue(ue) for ue in described["ues"]]
+        symbols = np.column_stack([ue["pilot"] for ue in ues])
+        settled = {n: ue["timing"]["delay"] or 0 for n, ue in enumerate(ues) if (ue.get("timing") or {}).get("settled")}
         waveform = Waveform(**{name: described.get(name) for name in Waveform.__dataclass_fields__})
-        return recording.blocks(*sizes, Pilots(symbols, waveform))
+        return recording.blocks(*sizes, Pilots(symbols, waveform, settled))
 
 
 def typed_block_flags(context: Context) -> list[str]:

@@ -6,7 +6,8 @@ with a UE's pilot p, that direction is p itself, whoever else sends. So with Q a
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +30,7 @@ _TINY = 1e-9
 class Arrivals(NamedTuple):
     times: np.ndarray  # in samples of the capture, one for each UE that was heard
     evidence: np.ndarray  # in nats, beyond the best that chance would give
+    ues: np.ndarray  # columns of the pilots
 
     @property
     def centre(self) -> float:
@@ -41,6 +43,7 @@ class Pilots:
 
     symbols: np.ndarray  # (L, N)
     waveform: Waveform
+    settled: Mapping[int, float] = field(default_factory=dict)  # the delays that it has learned, in seconds by column
 
     @property
     def delays(self) -> np.ndarray:
@@ -68,10 +71,10 @@ class Pilots:
         heard = (evidence > 0) & (peak >= np.maximum(before, after))
         found, evidence = (times[best] + vertex / _STEPS)[heard], evidence[heard]
         if not heard.any():
-            return Arrivals(found, evidence)
+            return Arrivals(found, evidence, ues[heard])
         together = np.abs(found[:, None] - found) <= self.spread + 1 / _STEPS
         block = together[(together @ evidence).argmax()]
-        return Arrivals(found[block], evidence[block])
+        return Arrivals(found[block], evidence[block], ues[heard][block])
 
     @cached_property
     def _shifted(self) -> np.ndarray:

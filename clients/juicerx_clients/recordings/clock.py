@@ -20,10 +20,11 @@ AUTO = "auto"  # as a value of --offset
 
 _CLEAR = 12  # nats of evidence for a block that may lie anywhere
 _HEARD = 4  # and for one that lies where it is expected
+_SURE = 5  # and for one UE to place its block. Beside a block's true UEs, false ones reach about 4.
 _STRETCH = 48  # samples that are searched at once, or a pilot's length if that is more
 _SEARCHED = 4  # times that the search covers each part of the period before it gives up
 _FEWEST_SEARCHED = 100  # stretches, however short the period
-_WITNESSES = 12  # further loud stretches, which test the period
+_WITNESSES = 16  # parts of the capture, in each of which a block is sought afresh to test the period
 _AGREEING = 2 / 3  # of the blocks in those. Twice the true period would place half.
 _SAMPLES_AT_ONCE = 1 << 14
 
@@ -37,7 +38,7 @@ _FEWEST_IN_A_PIECE = 8  # heard blocks, in a piece of the broken line
 _ON_A_SAMPLE = 0.02  # samples. Nearer than this, the capture is taken as it is, at an error below -28 dB.
 _STRAYS = 0.003  # the share of arrivals that are false, and may lie outside the range of delays
 _MOST_ARRIVALS = 4000  # that place that range
-_GRID = 21  # values that are tried for each end of the line, in each of `_ZOOMS` ever finer rounds
+_GRID = 31  # values that are tried for the shift and for the tilt, in each of `_ZOOMS` ever finer rounds
 _ZOOMS = 3
 _SLACK = 0.5  # samples by which a block may overhang the capture
 _LONG_SILENCE = 30  # times the usual gap between heard blocks
@@ -82,6 +83,8 @@ def find_clock(
         places = ", ".join(f"{centre:.0f}" for centre in np.sort(centres)[:6])
         expected = f"them a multiple of {period} apart. Is --period right, and were no samples dropped?"
         raise InvalidInput(label, f"got pilots near samples {places}; expected {expected}")
+    if any(strays):
+        note(f"{label}: pilots near sample {centres[strays].min():.0f} lie between the blocks. Were samples dropped?")
     slack = _SLACK + pilots.spread / 4  # UEs that use half of the delays leave the start this uncertain
     inside = (starts > -slack) & (starts + length < capture.length + slack)
     if not inside.any():
@@ -98,7 +101,7 @@ def find_clock(
 
 
 def _clear_blocks(capture: Capture, pilots: Pilots, length: int, period: int) -> list[Arrivals]:
-    """The first that the search meets, and those in the loudest stretches."""
+    """The first that the search meets, and those in the loudest stretch of each part of the capture."""
     size = max(_STRETCH, len(pilots.symbols))
 
     def blocks_in(stretches: np.ndarray) -> Iterator[Arrivals]:
@@ -115,8 +118,8 @@ def _clear_blocks(capture: Capture, pilots: Pilots, length: int, period: int) ->
     turns[by_part] = np.arange(len(parts)) - np.searchsorted(parts[by_part], parts[by_part])
     searched = loudest[np.argsort(turns, kind="stable")][: max(_SEARCHED * period // size, _FEWEST_SEARCHED)]
     first = list(itertools.islice(blocks_in(searched), 1))
-    # A block's loud stretch may hold only its data, with the pilot in the one before.
-    others = np.union1d(loudest[:_WITNESSES], loudest[:_WITNESSES] - (length > size))
+    others = loudest[np.unique(loudest * _WITNESSES // len(loudest), return_index=True)[1]]
+    others = np.union1d(others, others - (length > size))  # one may hold only data, with the pilot in the one before
     found = first and [*first, *blocks_in(others)]
     return list({round(block.centre): block for block in found if block.evidence.size}.values())
 
@@ -160,22 +163,33 @@ def _predicted(heard: dict[int, Arrivals], number: int, pilots: Pilots, period: 
 
 
 def _placing(heard: dict[int, Arrivals], pilots: Pilots, period: int) -> Callable[[np.ndarray], np.ndarray]:
-    """From blocks' numbers to their starts."""
-    heard = dict(sorted(heard.items()))
-    numbers = np.array(list(heard))
-    slips = np.array([block.centre for block in heard.values()]) - period * numbers
-    weights = 1 / _variances(heard, pilots)
-    line = _broken_line(numbers, slips, weights)
-    errors = np.abs(slips - line(numbers))
-    kept = errors <= max(pilots.spread / 2 + _GATE * _JITTER, np.median(errors))
-    line = _broken_line(numbers[kept], slips[kept], weights[kept])
-    if not pilots.spread:
-        return lambda wanted: period * wanted + line(wanted) - pilots.delays.mean()
-    late = np.concatenate([heard[n].times - period * n - line(n) for n in numbers[kept]])
+    """From blocks' numbers to their starts. A cell that has learned its UEs' delays keeps their time 0."""
+    least = min(_SURE, float(np.median(np.concatenate([block.evidence for block in heard.values()]))))
+    rate = pilots.waveform.sample_rate or 0
+    times, known = {}, {}
+    for number, block in heard.items():
+        sure = block.evidence >= least
+        if sure.any():
+            times[number] = block.times[sure] - pilots.delays.mean()
+        starts = block.times - rate * np.array([pilots.settled.get(ue, np.nan) for ue in block.ues])
+        if (own := starts[sure & ~np.isnan(starts)]).size:
+            known[number] = own
+    return _through(known, 0, period) if 2 * len(known) > len(times) else _through(times, pilots.spread, period)
+
+
+def _through(times: dict[int, np.ndarray], spread: float, period: int) -> Callable[[np.ndarray], np.ndarray]:
+    """The starts of blocks that have these `times` within half the `spread` of them."""
+    numbers = np.array(sorted(times))
+    slips = np.array([times[number].mean() for number in numbers]) - period * numbers
+    counts = np.array([len(times[number]) for number in numbers])
+    errors = np.abs(slips - _broken_line(numbers, slips, counts)(numbers))
+    kept = errors <= max(spread / 2 + _GATE * _JITTER, np.median(errors))
+    numbers, counts = numbers[kept], counts[kept]
+    line = _broken_line(numbers, slips[kept], counts)
     first, span = numbers[0], max(np.ptp(numbers), 1)
-    progress = np.repeat(numbers[kept] - first, [len(heard[n].times) for n in numbers[kept]]) / span
-    shift, tilt = _into_range(late, progress, pilots.spread)
-    return lambda wanted: period * wanted + line(wanted) + shift + tilt * (wanted - first) / span - pilots.delays.mean()
+    late = np.concatenate([times[number] - period * number - line(number) for number in numbers])
+    shift, tilt = _into_range(late, np.repeat(numbers - first, counts) / span, spread) if spread else (0, 0)
+    return lambda wanted: period * wanted + line(wanted) + shift + tilt * (wanted - first) / span
 
 
 def _into_range(late: np.ndarray, progress: np.ndarray, spread: float) -> tuple[float, float]:
@@ -186,18 +200,20 @@ def _into_range(late: np.ndarray, progress: np.ndarray, spread: float) -> tuple[
     from scipy.special import expit
 
     step = math.ceil(len(late) / _MOST_ARRIVALS)
-    late, terms = late[::step], np.array([1 - progress, progress])[:, ::step]
-    ends, reach = np.zeros(2), np.full(2, spread)  # the line at both ends, and how far it may yet move
+    late, terms = late[::step], np.array([np.ones_like(progress), progress - 0.5])[:, ::step]
+    tilt_deviation = math.sqrt(12 * np.var(late) / len(late))  # of the line that `late` is measured from
+    best, reach = np.zeros(2), np.array([spread / 2, 2 * _GATE * tilt_deviation])  # and how far each may yet move
     for _ in range(_ZOOMS):
         grid = np.linspace(-1, 1, _GRID)
-        lines = ends + reach * np.array(list(itertools.product(grid, grid)))
+        lines = best + reach * np.array(list(itertools.product(grid, grid)))
         blur = max(_JITTER / 2, reach.max() / _GRID)
         inside = expit((spread / 2 - np.abs(late - lines @ terms)) / blur)
         likelihoods = np.log(inside + _STRAYS).sum(axis=1)
         weights = np.exp(likelihoods - likelihoods.max())
-        ends = np.average(lines, axis=0, weights=weights)
-        reach = _GATE * np.sqrt(np.average((lines - ends) ** 2, axis=0, weights=weights)) + 2 * reach / _GRID
-    return ends[0], ends[1] - ends[0]
+        best = np.average(lines, axis=0, weights=weights)
+        deviations = np.sqrt(np.average((lines - best) ** 2, axis=0, weights=weights))
+        reach = np.minimum(_GATE * deviations + reach / _GATE, reach)
+    return best[0] - best[1] / 2, best[1]
 
 
 def _broken_line(numbers: np.ndarray, slips: np.ndarray, weights: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

@@ -58,7 +58,8 @@ class Summary:
     @property
     def truth_counts_from_one(self) -> bool:
         """Whether most detections are wrong, and would be right with the next id."""
-        return 2 * min(self.one_below, self.score.summary()["false_alarms"]) > self.detections if self.truth else False
+        wrong = self.score.summary()["false_alarms"] if self.truth else 0
+        return 2 * min(self.one_below, wrong or 0) > self.detections
 
     def as_document(self) -> dict[str, Any]:
         totals: dict[str, Any] = {"blocks": self.blocks.count, "detections": self.detections, "warnings": self.warnings}
