@@ -112,10 +112,12 @@ def test_a_capture_without_blocks_at_that_period_is_refused(command):
         detect(command, "a.npy", "--offset=-1")
 
 
-def test_samples_that_were_dropped_unannounced_get_a_note():
+def test_samples_that_were_dropped_unannounced_are_named():
+    """In a note, or in an error if the blocks that were followed are the few after the drop."""
     samples = np.delete(record(PLAIN, 20, 30)[0], range(25 * PERIOD, 25 * PERIOD + 40), axis=0)
     arguments = ["detect", write("a.npy", samples), "--setup", "cell.npz", *map(str, AUTO), "--output", "out.json"]
-    assert "Were samples dropped?" in CliRunner().invoke(app, arguments).stderr
+    result = CliRunner().invoke(app, arguments)
+    assert "samples dropped?" in f"{result.stderr}{result.exception}"
 
 
 @pytest.mark.parametrize("remote", [False, True])

@@ -80,7 +80,8 @@ def find_clock(
     centres = np.array([block.centre for block in clear])
     strays = [np.abs(starts + pilots.delays.mean() - centre).min() > pilots.spread / 2 + _MARGIN for centre in centres]
     if 1 - np.mean(strays) < _AGREEING:
-        places = ", ".join(f"{centre:.0f}" for centre in np.sort(centres)[:6])
+        nearest = min(centres[strays], key=lambda centre: abs(centre - anchor.centre))
+        places = " and ".join(f"{centre:.0f}" for centre in sorted([anchor.centre, nearest]))
         expected = f"them a multiple of {period} apart. Is --period right, and were no samples dropped?"
         raise InvalidInput(label, f"got pilots near samples {places}; expected {expected}")
     if any(strays):
