@@ -52,10 +52,23 @@ def _sent(opened: inputs.Opened, llrs: bool) -> "Sent | None":
     return Sent("bits", Waveform(data_length=cell["data_length"], modulation=cell["modulation"]).coded_bits)
 
 
+def _check_save(save: Path, output: Path, file: Path, setup: Path | None) -> None:
+    """A saved cell may be brought up to date in place."""
+    from juicerx.seam.inputs import is_saved_cell
+
+    flags.check_output("--save", save, (".npz",))
+    flags.refuse_to_replace("--save", save, file, None if setup and is_saved_cell(setup) else setup)
+    if save.resolve() == output.resolve():
+        raise InvalidInput("--save", f"got {save}, which is also the --output; expected another name")
+
+
 def detect(
     context: Context,
     file: inputs.File,
     output: Annotated[Path, Option(help="A .json, .npz, .mat or .csv file.")],
+    save: Annotated[
+        Path | None, Option(help="Write the cell, with all that it has learned, to this .npz file for --setup.")
+    ] = None,
     setup: inputs.Setup = None,
     url: inputs.Url = None,
     cell: inputs.Cell = None,
@@ -97,12 +110,14 @@ def detect(
     deadline_ms: flags.Deadline = None,
     as_json: flags.Json = False,
 ) -> None:
-    """Run a recording, and write who was active, their channels and their packets."""
+    """Find the active UEs, channels and packets in a recording."""
     from juicerx_clients.recordings import results
     from juicerx_clients.recordings.summary import Summary
 
     flags.check_output("--output", output, results.SUFFIXES)
     flags.refuse_to_replace("--output", output, file, setup)
+    if save:
+        _check_save(save, output, file, setup)
     if (responses or scores or llrs) and output.suffix.lower() == ".csv":
         flag = flags.named(next(name for name in _EXTRAS if context.params[name]))
         raise InvalidInput(flag, "got it with a .csv output, which has no room; expected .json, .npz or .mat")
@@ -110,13 +125,20 @@ def detect(
         opened = inputs.open_cell(context, file, setup, stack)
         blocks, replies = opened.blocks, _replies(context, opened)
         summary = Summary(blocks, opened.recording.truth(blocks, _sent(opened, llrs)))
+        inputs.print_inventory(opened, summary.truth)
         results.write_replies(output, summary.counted(terminal.progress(replies, "Detecting", blocks.count)))
+        if save:
+            opened.cell.save(save)
     if as_json:
         terminal.print_json(summary.as_document())
     else:
         print(f"{blocks.count} blocks and {summary.detections} detections written to {output}")
         for line in summary.remarks():
             print(line)
+        if save:
+            print(f"The cell is saved in {save}. Go on from it with: {shlex.join(['--setup', str(save)])}")
+    if summary.truth_counts_from_one:
+        terminal.note("Most detections are one below a true id. The truth may count UEs from 1; juicerx counts from 0.")
     if summary.calls_for_a_check:
         command = shlex.join(["juicerx", "check", str(file), *inputs.typed_input_flags(context)])
         say = terminal.note if as_json else print
@@ -125,9 +147,7 @@ def detect(
 
 def setup(
     context: Context,
-    file: Annotated[
-        Path, Argument(help="A saved cell, or a .npz or .mat file with the pilots and what else is known.")
-    ],
+    file: Annotated[Path, Argument(help="A saved cell, or a file with the pilots and what else is known.")],
     cell: Annotated[str, Option(help="The cell to create or replace.")],
     url: flags.Url = flags.LOCAL,
     pilots_name: inputs.Name = None,
@@ -161,12 +181,15 @@ def setup(
     """Set up a cell on a service from a file."""
     from juicerx.seam.inputs import is_saved_cell
     from juicerx_clients.client import Client
+    from juicerx_clients.recordings.inventory import cell_line
 
     with Client(url) as client, ExitStack() as stack:
         if not is_saved_cell(file):
-            remote = client.create_cell(
-                cell, **inputs.fields_of(context, inputs.open_recording(context, file, None, stack))
-            )
+            recording = inputs.open_recording(context, file, None, stack)
+            fields = inputs.fields_of(context, recording)
+            for line in recording.inventory(fields):
+                terminal.note(line)
+            remote = client.create_cell(cell, **fields)
         elif changes := inputs.changes_to_saved_cell(context):
             inputs.load_temporarily(client, file, changes, stack)  # so that a flag is refused before a cell is replaced
             remote = client.load_cell(cell, file)
@@ -175,12 +198,7 @@ def setup(
             remote = client.load_cell(cell, file)
         made = remote.describe()
     inputs.print_notes(made)
-    sizes = [f"{len(made['ues'])} UEs", f"{made['antennas']} antennas", f"pilots of length {made['pilot_length']}"]
-    if made.get("data_length"):
-        sizes.append(f"{made['data_length']} {made['modulation']} data symbols")
-    if made.get("payload_bits"):
-        sizes.append(f"{made['payload_bits']} payload bits")
-    print(f"Cell {cell}: {', '.join(sizes)}")
+    print(f"Cell {cell}: {cell_line(made)}")
 
 
 def export(

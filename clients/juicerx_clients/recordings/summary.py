@@ -29,6 +29,7 @@ class Summary:
     detections: int = 0
     packets: int | None = None  # that were delivered, if the replies have any to deliver
     misfits: int = 0  # blocks with a warning that a wrong description could cause
+    one_below: int = 0  # detections whose id is one less than a true one
     warnings: Counter[str] = field(default_factory=Counter)  # by kind
     examples: dict[str, str] = field(default_factory=dict)  # the first warning of each kind
     score: Score = field(default_factory=Score)  # of the blocks that are not damaged
@@ -45,21 +46,32 @@ class Summary:
                 self.warnings[kind] += 1
                 self.examples.setdefault(kind, f"block {reply.index} does: {warning}")
             if self.truth and DAMAGED not in map(kind_of, reply.warnings):
-                self.score.add(self.truth.block(number), reply.active, reply.channels, reply)
+                sent = self.truth.block(number)
+                self.score.add(sent, reply.active, reply.channels, reply)
+                self.one_below += len(set(reply.active + 1) & set(sent.active))
             yield reply
 
     @property
     def calls_for_a_check(self) -> bool:
         return self.misfits > _MANY * self.blocks.count
 
+    @property
+    def truth_counts_from_one(self) -> bool:
+        """Whether most detections are wrong, and would be right with the next id."""
+        wrong = self.score.summary()["false_alarms"] if self.truth else 0
+        return 2 * min(self.one_below, wrong or 0) > self.detections
+
     def as_document(self) -> dict[str, Any]:
-        totals = {"blocks": self.blocks.count, "detections": self.detections, "warnings": self.warnings}
+        totals: dict[str, Any] = {"blocks": self.blocks.count, "detections": self.detections, "warnings": self.warnings}
         totals |= {} if self.packets is None else {"packets": self.packets}
+        totals |= self.blocks.clock.as_document() if self.blocks.clock else {}
         return totals | ({"score": self.score.summary()} if self.truth else {})
 
     def remarks(self) -> list[str]:
-        """A line per kind of warning, and those for the packets and the score."""
+        """A line per kind of warning, and those for the clock, the packets and the score."""
         lines = [f"{self.warnings[kind]} block(s) warn as {example}" for kind, example in self.examples.items()]
+        if self.blocks.clock:
+            lines.append(str(self.blocks.clock))
         if self.packets is not None:
             lines.append(f"{self.packets} packet(s) were decoded and verified")
         if self.truth:
