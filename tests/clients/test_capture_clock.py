@@ -27,7 +27,7 @@ def _in_a_folder_of_its_own(tmp_path, monkeypatch):
 
 def record(stated, ppm, count=BLOCKS, first=FIRST, wander=0):
     """Writes cell.npz, and returns the samples and what was sent. A third of the blocks are empty, as is the first."""
-    air = Air(stated, snr_db=200, seed=2)
+    air = Air(stated, snr_db=200)
     sent = [air.block(n % 3) for n in range(count)]
     cell = air.cell | {"noise_variance": NOISE}
     has_data = cell["payload_bits"] is not None

@@ -60,10 +60,25 @@ def _by_gain(problem: Problem) -> np.ndarray:
 
 def _under_own_noise(problem: Problem, stated: Hypothesis, effort: Effort, most_interferers: int) -> Hypothesis | None:
     guess = propose(_cautious(problem, stated), effort, most_interferers)
-    noise = fit_block_noise(replace(guess.problem, prior=problem.prior), _guessed_ues(guess, stated), effort.budget)
+    noise = fit_block_noise(
+        replace(_placed(guess, stated), prior=problem.prior), _guessed_ues(guess, stated), effort.budget
+    )
     if noise.start is None:
         return None
     return _at_fitted_level(problem, propose(noise.problem, effort, start=noise.start), noise, effort)
+
+
+def _placed(guess: Proposal, stated: Hypothesis) -> Problem:
+    """A UE that the guess has nulled is recognised only at its own offset, which the cell's model may have found."""
+    own, other = guess.problem, stated.problem
+    if own.row_modes is None or other.row_modes is None:
+        return own
+    nulled = (stated.confidence > 0.5) & (guess.confidence <= 0.5)
+    pilots, offsets, weights = own.pilots.copy(), own.row_modes.offsets.copy(), own.row_modes.weights.copy()
+    pilots[nulled] = other.pilots[nulled]
+    offsets[nulled] = other.row_modes.offsets[nulled]
+    weights[nulled] = other.row_modes.weights[nulled]
+    return replace(own, pilots=pilots, row_modes=own.row_modes._replace(offsets=offsets, weights=weights))
 
 
 def free_gains(problem: Problem, stated: Hypothesis, effort: Effort) -> Hypothesis | None:
