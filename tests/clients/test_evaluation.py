@@ -102,7 +102,8 @@ def test_results_do_not_depend_on_workers_or_on_the_other_detectors(tmp_path, mo
     with trapped(tmp_path, monkeypatch):
         together = sweep("active", [2, 4], detectors, scenario=SMALL, trials=25, workers=2).rows
     assert "PYTHONSAFEPATH" not in os.environ
-    assert [pytest.approx(row, rel=1e-5) for row in alone] == [row for row in together if row["curve"] == "ep"]
+    for one, other in zip(alone, (row for row in together if row["curve"] == "ep"), strict=True):
+        assert other == {key: pytest.approx(value) if isinstance(value, float) else value for key, value in one.items()}
     assert [row["transmissions"] for row in alone] == [50, 100]
 
 

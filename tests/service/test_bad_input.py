@@ -20,7 +20,7 @@ CASES = {
     "not an object": ("POST", "/blocks", [1], 422, "body", "[1]"),
     "unknown field": ("POST", "/blocks", {"y": as_json(Y), "k": 3}, 422, "k", "'k'"),
     "negative index": ("POST", "/blocks", {"y": as_json(Y), "index": -1}, 422, "index", "-1"),
-    "unknown detector": ("POST", "/blocks", {"y": as_json(Y), "detector": "amp"}, 422, "detector", "amp"),
+    "unknown detector": ("POST", "/blocks", {"y": as_json(Y), "detector": "oracle"}, 422, "detector", "oracle"),
     "one bad block": ("POST", "/batches", {"y": as_json([Y, Y * np.nan])}, 422, "y", "[1, 0, 0]"),
     "negative": ("PUT", "/ues/0/covariance", {"covariance": as_json(-R)}, 422, "covariance", "eigenvalue"),
     "not Hermitian": ("PUT", "/ues/0/covariance", {"covariance": as_json(np.triu(R))}, 422, "covariance", "transpose"),
