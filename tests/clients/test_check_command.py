@@ -13,7 +13,8 @@ from helpers import as_json, blocks_of
 from juicerx import InvalidInput, Receiver
 from juicerx_clients.cli import app, flags
 from juicerx_clients.recordings import export
-from juicerx_clients.recordings.reader import Hints, Recording
+from juicerx_clients.recordings.reader import Recording
+from juicerx_clients.recordings.roles import Hints
 from juicerx_clients.simulator import Scenario, Simulation
 
 SIZE = {"ues": 30, "antennas": 8, "pilot_length": 16, "active": 3, "snr_db": 20}

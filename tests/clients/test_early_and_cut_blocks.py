@@ -15,7 +15,8 @@ from juicerx.cells.state import CellState
 from juicerx.cells.station import Station
 from juicerx_clients.cli import app
 from juicerx_clients.recordings import export
-from juicerx_clients.recordings.reader import Hints, Recording
+from juicerx_clients.recordings.reader import Recording
+from juicerx_clients.recordings.roles import Hints
 from juicerx_clients.simulator import Scenario, Simulation
 
 PILOTS = np.exp(2j * np.pi * np.random.default_rng(0).random((8, 5)))

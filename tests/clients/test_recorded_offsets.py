@@ -12,7 +12,8 @@ import sigmf
 from helpers import assert_same_to_rounding, blocks_of, juicerx
 from juicerx import InvalidInput, Receiver
 from juicerx_clients.recordings import export, replay, results
-from juicerx_clients.recordings.reader import Hints, Recording
+from juicerx_clients.recordings.reader import Recording
+from juicerx_clients.recordings.roles import Hints
 from juicerx_clients.simulator import Scenario, Simulation
 
 SIZE = {"ues": 20, "antennas": 6, "pilot_length": 16, "active": 2, "snr_db": 25}

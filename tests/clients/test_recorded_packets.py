@@ -11,7 +11,8 @@ import scipy.io
 from helpers import blocks_of
 from juicerx import InvalidInput
 from juicerx_clients.recordings import export
-from juicerx_clients.recordings.reader import Hints, Recording
+from juicerx_clients.recordings.reader import Recording
+from juicerx_clients.recordings.roles import Hints
 from juicerx_clients.recordings.truth import Sent
 from juicerx_clients.simulator import Scenario, Simulation
 

@@ -14,7 +14,8 @@ import sigmf
 from helpers import blocks_of
 from juicerx import InvalidInput
 from juicerx_clients.recordings import export
-from juicerx_clients.recordings.reader import Hints, Recording
+from juicerx_clients.recordings.reader import Recording
+from juicerx_clients.recordings.roles import Hints
 from reference import gaussian
 from servers import program
 

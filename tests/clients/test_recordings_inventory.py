@@ -12,7 +12,8 @@ from typer.testing import CliRunner
 from helpers import blocks_of
 from juicerx import InvalidInput
 from juicerx_clients.cli import app, flags
-from juicerx_clients.recordings.reader import Hints, Recording
+from juicerx_clients.recordings.reader import Recording
+from juicerx_clients.recordings.roles import Hints
 from juicerx_clients.recordings.text import read_table
 from reference import gaussian
 

@@ -10,7 +10,8 @@ import scipy.io
 
 from juicerx import InvalidInput
 from juicerx_clients.recordings.channels import read_channels
-from juicerx_clients.recordings.reader import Hints, Recording
+from juicerx_clients.recordings.reader import Recording
+from juicerx_clients.recordings.roles import Hints
 from reference import gaussian
 
 RNG = np.random.default_rng(0)

@@ -9,7 +9,8 @@ import pytest
 
 from juicerx import InvalidInput
 from juicerx_clients.recordings import datatypes
-from juicerx_clients.recordings.reader import Hints, Recording
+from juicerx_clients.recordings.reader import Recording
+from juicerx_clients.recordings.roles import Hints
 from reference import gaussian
 
 SAMPLES = (np.arange(48) * (1 + 2j)).astype("<c8").reshape(24, 2)

@@ -66,7 +66,8 @@ class Opened(NamedTuple):
 def open_recording(
     context: Context, file: Path, setup: Path | None, stack: ExitStack, any_shape: bool = False
 ) -> "Recording":
-    from juicerx_clients.recordings.reader import Hints, Recording
+    from juicerx_clients.recordings.reader import Recording
+    from juicerx_clients.recordings.roles import Hints
 
     given = {name: value for name, value in context.params.items() if name in Hints.__dataclass_fields__}
     for name in "frequencies", "times", "data_frequencies", "data_times":
@@ -199,7 +200,7 @@ def typed_block_flags(context: Context) -> list[str]:
 
 def typed_input_flags(context: Context) -> list[str]:
     """Those that describe the recording and its cell, to be given to another command."""
-    from juicerx_clients.recordings.reader import Hints
+    from juicerx_clients.recordings.roles import Hints
 
     return _typed(context, {"setup", "url", "cell", *Hints.__dataclass_fields__})
 
