@@ -29,7 +29,7 @@ class Backlog:
     """Each answer is the one that the block would get alone: what was done under another cell state is done again."""
 
     def __init__(self, blocks: Sequence[np.ndarray | None] | np.ndarray) -> None:
-        """The blocks need not have been checked. None stands for a message that has none, or one with data."""
+        """The blocks need not have been checked. None stands for a message that has none."""
         self._blocks = blocks
         self._done: dict[int, Ahead] = {}
         self._model: Model | None = None

@@ -67,7 +67,7 @@ class CellState:
 
     @property
     def geometry(self) -> Geometry | None:
-        return Geometry.of(self.waveform, self.pilot_length)
+        return self.frame.geometry
 
     def model(self) -> Model:
         return self.background.empty_model(self.frame, self.antennas).changed(self.ues)

@@ -94,7 +94,7 @@ class Station:
         """The reply to one checked block, solved against the cell state `snapshot`. It waits on no write."""
         model = snapshot.model
         y, data = model.split(y, data)
-        ahead = place(model, options) if place and data is None else Ahead()
+        ahead = place(model, options) if place else Ahead()
         began = time.perf_counter() - ahead.seconds
         reception, offer, observation, impression = pipeline.receive(model, options, y, limit, ahead.attempt, data)
         solve_ms = 1e3 * (time.perf_counter() - began)

@@ -44,7 +44,7 @@ async def _answer_oldest(websocket: WebSocket, name: str, inbox: Inbox) -> bool:
     service = service_of(websocket)
     letters = inbox.oldest(_ANSWERS_PER_TURN)
     blocks = [await _decoded(service, letter) for letter in letters]
-    backlog = Backlog([block.y if isinstance(block, Block) and block.data is None else None for block in blocks])
+    backlog = Backlog([block.y if isinstance(block, Block) else None for block in blocks])
     for number, (letter, block) in enumerate(zip(letters, blocks, strict=True)):
         document = await _answer(service, name, block, letter.arrived_at, partial(backlog.take, number))
         if inbox.is_closed or not await _send(websocket, document, letter.binary):
